@@ -1,0 +1,1 @@
+//! Membership, the catalog, and the connections between nodes.

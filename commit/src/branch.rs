@@ -1,0 +1,47 @@
+//! What a branch is, and what passes between it and its coordinator.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Outcome {
+    Committed,
+    Aborted,
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Outcome::Committed => "committed",
+            Outcome::Aborted => "aborted",
+        })
+    }
+}
+
+/// A resource's own id for a prepared branch, by which its fate can be looked up once it is gone.
+/// For PostgreSQL, the xid8.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LocalId(pub u64);
+
+/// A branch's answer to "prepare".
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Vote {
+    /// Durably prepared.
+    Yes(Option<LocalId>),
+    /// It changed nothing, and is not prepared.
+    ReadOnly,
+    /// It cannot commit, or could not be heard. It may be prepared all the same.
+    No(String),
+}
+
+/// How an attempt to commit or roll back a branch ended.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Finish {
+    /// The branch has the outcome asked for, through this attempt or an earlier one.
+    Done,
+    /// Nothing is known to have changed. Try again.
+    Failed(String),
+    /// Someone else gave the branch the opposite outcome.
+    Damaged(String),
+}

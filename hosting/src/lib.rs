@@ -1,0 +1,1 @@
+//! Which logs a node writes, as a state machine.

@@ -1,0 +1,1 @@
+//! The shared volume and the logs on it.

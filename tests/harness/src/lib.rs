@@ -1,0 +1,1 @@
+//! Real databases, devices and nodes for tests.
