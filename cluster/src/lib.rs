@@ -1,1 +1,3 @@
 //! Membership, the catalog, and the connections between nodes.
+
+pub mod catalog;

@@ -1,0 +1,43 @@
+//! The pool of free extents.
+
+use std::collections::BTreeSet;
+
+use betroth_types::ExtentId;
+use serde::{Deserialize, Serialize};
+
+/// The extents that no tenure holds. Its size follows the volume's peak use, not its capacity.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FreeExtents {
+    returned: BTreeSet<ExtentId>,
+    untouched_from: u32,
+    total: u32,
+}
+
+impl FreeExtents {
+    pub(super) fn all(total: u32) -> Self {
+        FreeExtents { returned: BTreeSet::new(), untouched_from: 0, total }
+    }
+
+    pub fn count(&self) -> u32 {
+        self.returned.len() as u32 + (self.total - self.untouched_from)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = ExtentId> + '_ {
+        self.returned.iter().copied().chain((self.untouched_from..self.total).map(ExtentId))
+    }
+
+    /// Takes the lowest, since rewriting a file's blocks is cheaper than first touching them.
+    pub(super) fn take(&mut self) -> Option<ExtentId> {
+        self.returned.pop_first().or_else(|| {
+            let next = self.untouched_from;
+            (next < self.total).then(|| {
+                self.untouched_from += 1;
+                ExtentId(next)
+            })
+        })
+    }
+
+    pub(super) fn put_back(&mut self, extents: impl IntoIterator<Item = ExtentId>) {
+        self.returned.extend(extents);
+    }
+}

@@ -1,0 +1,219 @@
+//! Logs, their tenures, and the extents that those hold.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use betroth_types::{Epoch, ExtentId, LogId, Member, NodeId, Tenure, WriterId};
+use serde::{Deserialize, Serialize};
+
+use super::{Base, Catalog, Refusal, Reply};
+
+/// Enough for a takeover's opening record, a checkpoint, and the records that follow it.
+const RESERVED_EXTENTS_PER_LOG: u32 = 3;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Log {
+    /// The node whose transactions it records.
+    pub owner: Option<NodeId>,
+    /// The last tenure granted.
+    pub newest: Option<Grant>,
+    /// The last tenure activated.
+    pub active: Option<Grant>,
+    /// The active tenure and all that have not drained. Those that are neither active nor the
+    /// newest are the quarantine.
+    pub tenures: BTreeMap<Tenure, Holding>,
+}
+
+/// A tenure, and who it was given to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Grant {
+    pub tenure: Tenure,
+    pub holder: Member,
+    pub writer: WriterId,
+}
+
+/// The extents of one tenure.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holding {
+    pub writer: WriterId,
+    /// The ordinal of `extents[0]`.
+    pub first_ordinal: u32,
+    pub extents: Vec<ExtentId>,
+    /// None of the tenure's I/O can still land.
+    pub drained: bool,
+}
+
+impl Log {
+    pub fn newest_tenure(&self) -> Option<Tenure> {
+        self.newest.map(|grant| grant.tenure)
+    }
+
+    pub fn active_tenure(&self) -> Option<Tenure> {
+        self.active.map(|grant| grant.tenure)
+    }
+
+    /// What a tenure granted now would build on.
+    pub fn base(&self) -> Option<Base> {
+        let tenure = self.active_tenure()?;
+        let held = self.tenures.get(&tenure)?;
+        Some(Base { tenure, first_ordinal: held.first_ordinal, extents: held.extents.clone() })
+    }
+
+    /// The superseded tenures whose writers might still write.
+    pub fn quarantine(&self) -> impl Iterator<Item = (Tenure, &Holding)> {
+        let current = [self.newest_tenure(), self.active_tenure()];
+        let all = self.tenures.iter().map(|(&tenure, held)| (tenure, held));
+        all.filter(move |(tenure, _)| !current.contains(&Some(*tenure)))
+    }
+
+    /// The holding of `tenure`, if it may still change.
+    fn open_holding(&mut self, tenure: Tenure) -> Result<&mut Holding, Refusal> {
+        let newest = self.newest_tenure();
+        if newest != Some(tenure) {
+            return Err(Refusal::Stale { newest });
+        }
+        let held = self.tenures.get_mut(&tenure).filter(|held| !held.drained);
+        held.ok_or(Refusal::Drained { tenure })
+    }
+}
+
+impl Catalog {
+    /// Who answers for a log: the holder of its active tenure, if that is up, has not drained,
+    /// and is not being taken over.
+    pub fn host_of(&self, log: LogId) -> Option<Member> {
+        let log = self.logs.get(&log)?;
+        let active = log.active.filter(|&active| log.newest == Some(active))?;
+        let writing = !log.tenures.get(&active.tenure)?.drained;
+        (writing && self.is_up(active.holder)).then_some(active.holder)
+    }
+
+    /// Counts the free extents, the reserve among them.
+    pub fn free_extents(&self) -> u32 {
+        self.free.count()
+    }
+
+    pub fn quarantined_extents(&self) -> u32 {
+        let quarantine = self.logs.values().flat_map(Log::quarantine);
+        quarantine.map(|(_, held)| held.extents.len() as u32).sum()
+    }
+
+    /// How many free extents only an urgent claim may take.
+    pub fn reserved_extents(&self) -> u32 {
+        let extents = self.volume.map_or(0, |volume| volume.extents);
+        (RESERVED_EXTENTS_PER_LOG * self.logs.len() as u32).min(extents / 3)
+    }
+
+    /// The writers with a tenure that has not drained.
+    pub fn undrained_writers(&self) -> BTreeSet<WriterId> {
+        let holdings = self.logs.values().flat_map(|log| log.tenures.values());
+        holdings.filter(|held| !held.drained).map(|held| held.writer).collect()
+    }
+
+    pub(super) fn grant(
+        &mut self,
+        epoch: Epoch,
+        log: LogId,
+        holder: Member,
+        after: Option<Tenure>,
+    ) -> Result<Reply, Refusal> {
+        let writer = self.is_up(holder).then(|| self.nodes[&holder.node].writer).flatten();
+        let log = find(&mut self.logs, log)?;
+        let writer = writer.ok_or(Refusal::NotUp { member: holder })?;
+        if log.newest_tenure() != after {
+            return Err(Refusal::Stale { newest: log.newest_tenure() });
+        }
+        let number = after.map_or(0, |after| after.number).checked_add(1);
+        let tenure = Tenure { epoch, number: number.ok_or(Refusal::Exhausted)? };
+
+        log.newest = Some(Grant { tenure, holder, writer });
+        let held = Holding { writer, first_ordinal: 0, extents: Vec::new(), drained: false };
+        log.tenures.insert(tenure, held);
+        let base = log.base();
+        self.retire_tenures();
+        Ok(Reply::Granted { tenure, base })
+    }
+
+    pub(super) fn activate(&mut self, log: LogId, tenure: Tenure) -> Result<Reply, Refusal> {
+        let members = self.members();
+        let log = find(&mut self.logs, log)?;
+        log.open_holding(tenure)?;
+        if let Some(newest) = log.newest
+            && !members.contains(&newest.holder)
+        {
+            return Err(Refusal::NotUp { member: newest.holder });
+        }
+        if log.active != log.newest {
+            log.active = log.newest;
+            self.retire_tenures();
+        }
+        Ok(Reply::Done)
+    }
+
+    pub(super) fn claim(
+        &mut self,
+        log: LogId,
+        tenure: Tenure,
+        upto_ordinal: u32,
+        urgent: bool,
+    ) -> Result<Reply, Refusal> {
+        let reserve = if urgent { 0 } else { self.reserved_extents() };
+        let held = find(&mut self.logs, log)?.open_holding(tenure)?;
+        let next_ordinal = held.first_ordinal + held.extents.len() as u32;
+        let wanted = upto_ordinal.saturating_add(1).saturating_sub(next_ordinal);
+        let count = wanted.min(self.free.count().saturating_sub(reserve));
+        held.extents.extend((0..count).map_while(|_| self.free.take()));
+        self.version += u64::from(count > 0);
+        Ok(Reply::Claimed { first_ordinal: held.first_ordinal, extents: held.extents.clone() })
+    }
+
+    pub(super) fn release(
+        &mut self,
+        log: LogId,
+        tenure: Tenure,
+        below_ordinal: u32,
+    ) -> Result<Reply, Refusal> {
+        let held = find(&mut self.logs, log)?.open_holding(tenure)?;
+        let count = below_ordinal.saturating_sub(held.first_ordinal).min(held.extents.len() as u32);
+        self.free.put_back(held.extents.drain(..count as usize));
+        held.first_ordinal += count;
+        self.version += u64::from(count > 0);
+        Ok(Reply::Done)
+    }
+
+    pub(super) fn drain(&mut self, chosen: impl Fn(LogId, Tenure, WriterId) -> bool) -> Reply {
+        let mut changed = false;
+        for (&id, log) in &mut self.logs {
+            for (&tenure, held) in &mut log.tenures {
+                if !held.drained && chosen(id, tenure, held.writer) {
+                    held.drained = true;
+                    changed = true;
+                }
+            }
+        }
+        if changed {
+            self.retire_tenures();
+        }
+        Reply::Done
+    }
+
+    /// Ends a change to the tenures by dropping those that nobody will read or write again.
+    fn retire_tenures(&mut self) {
+        for log in self.logs.values_mut() {
+            let (active, newest) = (log.active_tenure(), log.newest_tenure());
+            log.tenures.retain(|&tenure, held| {
+                let may_write =
+                    !held.drained && (Some(tenure) == newest || !held.extents.is_empty());
+                let keep = may_write || Some(tenure) == active;
+                if !keep {
+                    self.free.put_back(held.extents.drain(..));
+                }
+                keep
+            });
+        }
+        self.forget_idle_writers();
+        self.version += 1;
+    }
+}
+
+fn find(logs: &mut BTreeMap<LogId, Log>, log: LogId) -> Result<&mut Log, Refusal> {
+    logs.get_mut(&log).ok_or(Refusal::UnknownLog { log })
+}

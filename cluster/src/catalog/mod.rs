@@ -1,0 +1,119 @@
+//! The slow facts of a cluster, as a deterministic state machine.
+//!
+//! Invariants:
+//! - Each extent is either free or held by exactly one tenure.
+//! - An extent that a tenure did not release itself is freed only when that tenure has drained
+//!   and is not its log's active one.
+//! - A refused command changes nothing, and `version` rises exactly when something changes.
+
+mod command;
+mod extents;
+mod logs;
+mod nodes;
+mod resources;
+
+use std::collections::BTreeMap;
+
+use betroth_types::{ClusterId, Epoch, LogId, NodeId, WriterId};
+use serde::{Deserialize, Serialize};
+
+pub use command::{Base, Command, Refusal, Reply};
+pub use extents::FreeExtents;
+pub use logs::{Grant, Holding, Log};
+pub use nodes::{Node, Writer};
+pub use resources::{Resource, ResourceKind};
+
+const MAX_NAME_CHARS: usize = 64;
+
+/// What a volume's header says about it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct VolumeFacts {
+    pub cluster: ClusterId,
+    pub epoch: Epoch,
+    pub extents: u32,
+    /// Log ids are less than this.
+    pub max_logs: u32,
+    /// Node ids are at most this.
+    pub max_nodes: u32,
+}
+
+impl VolumeFacts {
+    /// The command that founds a cluster on this volume.
+    pub fn found(self) -> Command {
+        let VolumeFacts { cluster, epoch, extents, max_logs, max_nodes } = self;
+        Command::Found { cluster, epoch, extents, max_logs, max_nodes }
+    }
+}
+
+/// The state that every node agrees on.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Catalog {
+    /// Rises with each change.
+    pub version: u64,
+    /// `None` until the cluster is founded.
+    pub volume: Option<VolumeFacts>,
+    /// Rises with each change to [`Catalog::members`].
+    pub view: u64,
+    pub nodes: BTreeMap<NodeId, Node>,
+    pub logs: BTreeMap<LogId, Log>,
+    /// The writers that are up, or that have a tenure which has not drained.
+    pub writers: BTreeMap<WriterId, Writer>,
+    pub free: FreeExtents,
+    pub resources: BTreeMap<String, Resource>,
+}
+
+impl Catalog {
+    pub fn apply(&mut self, command: &Command) -> Result<Reply, Refusal> {
+        let volume = || self.volume.ok_or(Refusal::NotFounded);
+        match *command {
+            Command::Found { cluster, epoch, extents, max_logs, max_nodes } => {
+                self.found(VolumeFacts { cluster, epoch, extents, max_logs, max_nodes })
+            }
+            Command::Register { ref name, ref address, ref peer_address, data_dir_id } => {
+                self.register(volume()?, name, [address, peer_address], data_dir_id)
+            }
+            Command::Enter { node, after, ref address, ref peer_address, writer, ref site } => {
+                self.enter(node, after, [address, peer_address], writer, site)
+            }
+            Command::MarkDown { member } => Ok(self.mark_down(member)),
+            Command::Grant { log, holder, after } => {
+                self.grant(volume()?.epoch, log, holder, after)
+            }
+            Command::Activate { log, tenure } => self.activate(log, tenure),
+            Command::Claim { log, tenure, upto_ordinal, urgent } => {
+                self.claim(log, tenure, upto_ordinal, urgent)
+            }
+            Command::Release { log, tenure, below_ordinal } => {
+                self.release(log, tenure, below_ordinal)
+            }
+            Command::Drained { log, tenure } => Ok(self.drain(|l, t, _| (l, t) == (log, tenure))),
+            Command::WriterDrained { writer } => Ok(self.drain(|_, _, w| w == writer)),
+            Command::AddResource { ref name, ref kind } => self.add_resource(name, kind),
+            Command::RemoveResource { ref name, added } => Ok(self.remove_resource(name, added)),
+        }
+    }
+
+    fn found(&mut self, volume: VolumeFacts) -> Result<Reply, Refusal> {
+        match self.volume {
+            Some(founded) if founded == volume => {}
+            Some(_) => return Err(Refusal::AlreadyFounded),
+            None => {
+                self.volume = Some(volume);
+                self.free = FreeExtents::all(volume.extents);
+                self.logs.insert(LogId::CATALOG, Log::default());
+                self.version += 1;
+            }
+        }
+        Ok(Reply::Done)
+    }
+}
+
+/// Checks the name of a node or a resource.
+pub fn check_name(name: &str) -> Result<(), Refusal> {
+    let allowed = |c: char| !c.is_control() && !c.is_whitespace() && c != ',';
+    if (1..=MAX_NAME_CHARS).contains(&name.chars().count()) && name.chars().all(allowed) {
+        Ok(())
+    } else {
+        Err(Refusal::BadName { name: name.chars().take(2 * MAX_NAME_CHARS).collect() })
+    }
+}

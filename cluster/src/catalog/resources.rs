@@ -1,0 +1,68 @@
+//! The registered resources.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Catalog, Refusal, Reply, check_name};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Resource {
+    pub kind: ResourceKind,
+    /// The catalog version that added it, which tells it from a later resource of the same name.
+    pub added: u64,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ResourceKind {
+    Postgres {
+        /// May hold a password.
+        url: String,
+        /// Tells this database from every other.
+        identity: String,
+        allow_sql: bool,
+    },
+    /// A resource manager of the user's own, which declares itself on a session.
+    Manager,
+}
+
+impl fmt::Debug for ResourceKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            ResourceKind::Postgres { url: _, identity, allow_sql } => f
+                .debug_struct("Postgres")
+                .field("identity", identity)
+                .field("allow_sql", allow_sql)
+                .finish_non_exhaustive(),
+            ResourceKind::Manager => f.write_str("Manager"),
+        }
+    }
+}
+
+impl Catalog {
+    pub(super) fn add_resource(
+        &mut self,
+        name: &str,
+        kind: &ResourceKind,
+    ) -> Result<Reply, Refusal> {
+        check_name(name)?;
+        match self.resources.get(name) {
+            Some(known) if known.kind == *kind => {}
+            Some(_) => return Err(Refusal::NameInUse { name: name.to_owned() }),
+            None => {
+                self.version += 1;
+                let resource = Resource { kind: kind.clone(), added: self.version };
+                self.resources.insert(name.to_owned(), resource);
+            }
+        }
+        Ok(Reply::Done)
+    }
+
+    pub(super) fn remove_resource(&mut self, name: &str, added: u64) -> Reply {
+        if self.resources.get(name).is_some_and(|resource| resource.added == added) {
+            self.resources.remove(name);
+            self.version += 1;
+        }
+        Reply::Done
+    }
+}
