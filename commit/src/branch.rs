@@ -45,3 +45,32 @@ pub enum Finish {
     /// Someone else gave the branch the opposite outcome.
     Damaged(String),
 }
+
+/// How a one-phase commit ended.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum OnePhase {
+    Committed,
+    Aborted(String),
+    /// The resource's answer was lost.
+    Unknown(String),
+}
+
+/// Who runs a branch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Runner {
+    /// An SDK, on its own connection. It prepares the branch and normally finishes it.
+    Sdk,
+    /// An HTTP caller, on its own connection. The node checks that it is prepared, and finishes it.
+    Caller,
+    /// The node, on its pool.
+    Node,
+    /// A resource manager of the user's own.
+    Manager,
+}
+
+/// What a registered resource can be used for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ResourceKind {
+    Database { allow_sql: bool },
+    Manager,
+}

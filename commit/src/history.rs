@@ -1,0 +1,90 @@
+//! Which of a log's transactions committed, kept after their records are gone.
+//!
+//! Invariant: from the horizon on, a transaction has a commit record if and only if it is here.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use betroth_types::Tenure;
+use roaring::RoaringTreemap;
+use serde::{Deserialize, Serialize};
+
+use crate::Tid;
+
+/// A transaction's place in its log's order of TIDs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Place {
+    pub tenure: Tenure,
+    pub sequence: u64,
+}
+
+impl From<Tid> for Place {
+    fn from(tid: Tid) -> Place {
+        Place { tenure: tid.tenure, sequence: tid.sequence }
+    }
+}
+
+/// By this time, every transaction below this place had been decided.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Milestone {
+    pub wall_ms: u64,
+    pub floor: Place,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct History {
+    committed: BTreeMap<Tenure, RoaringTreemap>,
+    horizon: Option<Place>,
+    milestones: VecDeque<Milestone>,
+}
+
+impl History {
+    pub fn add(&mut self, tid: Tid) {
+        if self.reaches(tid) {
+            self.committed.entry(tid.tenure).or_default().insert(tid.sequence);
+        }
+    }
+
+    pub fn has(&self, tid: Tid) -> bool {
+        self.committed.get(&tid.tenure).is_some_and(|set| set.contains(tid.sequence))
+    }
+
+    pub fn reaches(&self, tid: Tid) -> bool {
+        self.horizon <= Some(tid.into())
+    }
+
+    pub fn len(&self) -> u64 {
+        self.committed.values().map(RoaringTreemap::len).sum()
+    }
+
+    /// Stores runs of commits as ranges, which is what keeps a checkpoint small.
+    pub fn compact(&mut self) {
+        for set in self.committed.values_mut() {
+            set.optimize();
+        }
+    }
+
+    pub fn wants_milestone(&self, wall_ms: u64, interval_ms: u64) -> bool {
+        self.milestones
+            .back()
+            .is_none_or(|last| wall_ms.saturating_sub(last.wall_ms) >= interval_ms)
+    }
+
+    pub fn add_milestone(&mut self, milestone: Milestone) {
+        // An idle log would otherwise collect them for as long as one resource is down.
+        if self.milestones.back().is_none_or(|last| last.floor < milestone.floor) {
+            self.milestones.push_back(milestone);
+        }
+    }
+
+    /// Moves the horizon past each leading milestone that is `expired`, and returns it if it moved.
+    pub fn expire(&mut self, expired: impl Fn(Milestone) -> bool) -> Option<Place> {
+        let count = self.milestones.iter().take_while(|milestone| expired(**milestone)).count();
+        let horizon = self.milestones.drain(..count).next_back()?.floor;
+        self.horizon = self.horizon.max(Some(horizon));
+        self.committed = self.committed.split_off(&horizon.tenure);
+        if let Some(set) = self.committed.get_mut(&horizon.tenure) {
+            set.remove_range(..horizon.sequence);
+        }
+        Some(horizon)
+    }
+}

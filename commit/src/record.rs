@@ -1,0 +1,112 @@
+//! What a transaction log stores, and what replaying it yields.
+//!
+//! A record or snapshot is a version byte and then the codec's bytes. These types are a stored
+//! format: `docs/protocol.md` lays them out, and golden bytes in the tests hold them still.
+
+use std::collections::BTreeMap;
+
+use betroth_types::codec;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::history::History;
+use crate::{BranchNumber, LocalId, Runner, Tid};
+
+const VERSION: u8 = 1;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Record {
+    /// Forced before anyone hears of it.
+    Commit(Decision),
+    /// Every branch is finished. Lazy: losing it only repeats phase two.
+    End(Tid),
+}
+
+/// A decision to commit. One with no branches needs no end record.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Decision {
+    pub tid: Tid,
+    pub begun_wall_ms: u64,
+    pub branches: Vec<PreparedBranch>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PreparedBranch {
+    pub number: BranchNumber,
+    pub resource: String,
+    pub runner: Runner,
+    pub local_id: Option<LocalId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ReplayError {
+    #[error("the log holds records of version {0}, from a newer release; upgrade this node")]
+    Newer(u8),
+    #[error("the log holds a record that cannot be read: {0}")]
+    Corrupt(String),
+}
+
+impl Record {
+    pub fn encode(&self) -> Vec<u8> {
+        codec::encode(&(VERSION, self))
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Record, ReplayError> {
+        decode_versioned(bytes)
+    }
+}
+
+/// All that a log says: its snapshot with its later records applied.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct LogState {
+    pub(crate) unfinished: BTreeMap<Tid, Decision>,
+    pub(crate) history: History,
+}
+
+impl LogState {
+    pub fn replay(snapshot: Option<&[u8]>, records: &[Vec<u8>]) -> Result<LogState, ReplayError> {
+        let mut state: LogState = snapshot.map(decode_versioned).transpose()?.unwrap_or_default();
+        for record in records {
+            state.apply(Record::decode(record)?);
+        }
+        Ok(state)
+    }
+
+    pub fn snapshot(&self) -> Vec<u8> {
+        codec::encode(&(VERSION, self))
+    }
+
+    /// The commits that have no end record.
+    pub fn unfinished(&self) -> impl Iterator<Item = &Decision> {
+        self.unfinished.values()
+    }
+
+    /// How many commits the history holds.
+    pub fn commits_remembered(&self) -> u64 {
+        self.history.len()
+    }
+
+    pub(crate) fn apply(&mut self, record: Record) {
+        match record {
+            Record::Commit(decision) => {
+                self.history.add(decision.tid);
+                if !decision.branches.is_empty() {
+                    self.unfinished.insert(decision.tid, decision);
+                }
+            }
+            Record::End(tid) => {
+                self.unfinished.remove(&tid);
+            }
+        }
+    }
+}
+
+fn decode_versioned<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, ReplayError> {
+    match bytes.split_first() {
+        Some((&VERSION, body)) => {
+            codec::decode(body).map_err(|error| ReplayError::Corrupt(error.to_string()))
+        }
+        Some((&version, _)) if version > VERSION => Err(ReplayError::Newer(version)),
+        _ => Err(ReplayError::Corrupt("it has no version".to_owned())),
+    }
+}

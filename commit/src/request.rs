@@ -1,0 +1,228 @@
+//! What can be asked of a manager, and what it answers.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Outcome, PreparedBranch, Runner, Tid, Xid};
+
+/// Pairs a request with its reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct CallId(pub u64);
+
+/// An SDK's stream to this node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct SessionId(pub u64);
+
+/// Each gets one reply, named here where it is not [`Reply::Done`]. A timeout of `None` is the
+/// default.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Request {
+    /// Begins a transaction that belongs to no session. [`Reply::Begun`].
+    Begin {
+        timeout_ms: Option<u64>,
+        one_phase: bool,
+    },
+    /// [`Reply::Begun`], with the first of `count` TIDs.
+    Lease {
+        session: SessionId,
+        count: u32,
+    },
+    Release {
+        session: SessionId,
+        first: Tid,
+    },
+    /// The application has gone away.
+    CloseSession {
+        session: SessionId,
+    },
+    /// A leased TID is leaving its SDK.
+    Announce {
+        session: SessionId,
+        tid: Tid,
+        timeout_ms: Option<u64>,
+    },
+    /// Adds a branch for an HTTP caller to prepare. [`Reply::Branches`].
+    Enlist {
+        tid: Tid,
+        resource: String,
+    },
+    /// Adds a branch of a user's resource manager. [`Reply::Branches`].
+    Join {
+        tid: Tid,
+        resource: String,
+    },
+    /// [`Reply::Branches`]: the node's branch in each resource. A commit waits for `EndWork`.
+    StartWork {
+        tid: Tid,
+        resources: Vec<String>,
+    },
+    /// A failure aborts the transaction. Refused unless the transaction can still commit.
+    EndWork {
+        tid: Tid,
+        failure: Option<String>,
+    },
+    /// [`Reply::Standing`], once decided. It may be repeated, to any tenure.
+    Commit {
+        tid: Tid,
+        by: Committer,
+    },
+    /// Aborts unless it is too late. [`Reply::Standing`], once decided. With `prepared`, the asker
+    /// knows of a prepared branch, which rules out a commit with no record.
+    Abort {
+        tid: Tid,
+        prepared: bool,
+    },
+    /// [`Reply::Standing`], at once.
+    Inquire {
+        tid: Tid,
+        prepared: bool,
+    },
+    /// The SDK has committed all its branches.
+    Finished {
+        session: SessionId,
+        tid: Tid,
+    },
+    /// [`Reply::Transactions`], with one entry.
+    Show {
+        tid: Tid,
+    },
+    /// [`Reply::Transactions`]: the oldest unfinished ones, or those with a branch in `resource`.
+    List {
+        resource: Option<String>,
+        limit: u32,
+    },
+    /// Drops a transaction that is kept only for its damaged branches.
+    Forget {
+        tid: Tid,
+    },
+}
+
+impl Request {
+    /// The transaction whose log must answer, if the request names one.
+    pub fn tid(&self) -> Option<Tid> {
+        match self {
+            Request::Begin { .. }
+            | Request::Lease { .. }
+            | Request::CloseSession { .. }
+            | Request::List { .. } => None,
+            Request::Release { first: tid, .. }
+            | Request::Announce { tid, .. }
+            | Request::Enlist { tid, .. }
+            | Request::Join { tid, .. }
+            | Request::StartWork { tid, .. }
+            | Request::EndWork { tid, .. }
+            | Request::Commit { tid, .. }
+            | Request::Abort { tid, .. }
+            | Request::Inquire { tid, .. }
+            | Request::Finished { tid, .. }
+            | Request::Show { tid }
+            | Request::Forget { tid } => Some(*tid),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Committer {
+    /// The SDK that leased the TID, with the branches that it prepared.
+    Session { session: SessionId, prepared: Vec<PreparedBranch> },
+    /// An HTTP caller, with the enlisted branches that it says it prepared.
+    Caller { prepared: Vec<Xid> },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    Begun(Tid),
+    Branches(Vec<Xid>),
+    Standing(Standing),
+    Transactions { listed: Vec<TransactionView>, omitted: u64 },
+}
+
+/// Why a request was not carried out. Only `Aborted` says anything of an outcome.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("this cluster never issued transaction {0}")]
+    NoSuchTransaction(Tid),
+    #[error("no resource is named {0:?}; `betroth resource list` shows those there are")]
+    NoSuchResource(String),
+    #[error("{0}")]
+    Refused(String),
+    /// The work failed or came too late.
+    #[error("the transaction is aborted: {0}")]
+    Aborted(String),
+    #[error("the volume is full, so no new work is taken; `betroth status` shows what holds it")]
+    Full,
+    /// Ask the log's current tenure. A commit or abort that got this may still take effect.
+    #[error("this node does not have that log now; try again")]
+    NotHere,
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum State {
+    Active,
+    /// From the commit request until the decision is durable.
+    Preparing,
+    Decided(Outcome),
+    /// It is over, and may have committed with no record or before the history begins.
+    Unknown,
+}
+
+impl fmt::Display for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            State::Active => f.write_str("active"),
+            State::Preparing => f.write_str("preparing"),
+            State::Decided(outcome) => outcome.fmt(f),
+            State::Unknown => f.write_str("unknown"),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Standing {
+    pub state: State,
+    /// Why it aborted or is unknown.
+    pub reason: Option<String>,
+    /// The branches that the node has yet to finish.
+    pub pending: Vec<Xid>,
+}
+
+impl Standing {
+    pub(crate) fn new(state: State, reason: Option<String>) -> Standing {
+        Standing { state, reason, pending: Vec::new() }
+    }
+}
+
+/// A transaction as an operator sees it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TransactionView {
+    pub tid: Tid,
+    pub standing: Standing,
+    /// `None` once it is finished.
+    pub age_ms: Option<u64>,
+    pub branches: Vec<BranchView>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BranchView {
+    pub xid: Xid,
+    pub resource: String,
+    pub runner: Runner,
+    pub standing: BranchStanding,
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum BranchStanding {
+    Working,
+    Prepared,
+    ReadOnly,
+    Finishing,
+    Finished,
+    Damaged,
+}

@@ -1,0 +1,83 @@
+//! The stored and the printed forms, which later releases must still read.
+
+use betroth_commit::*;
+use betroth_types::{ClusterId, Epoch, LogId, Tenure};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+const TID: Tid = Tid {
+    cluster: ClusterId(0xab),
+    log: LogId(2),
+    tenure: Tenure { epoch: Epoch(1), number: 3 },
+    sequence: 17,
+    one_phase: true,
+};
+
+#[test]
+fn an_xid_has_one_spelling_that_fits_xa() {
+    let text = "bt1-00000000000000ab-0002-000100000003-000000000011o-8000";
+    let xid = Xid { tid: TID, branch: BranchNumber(0x8000) };
+    assert_eq!((xid.to_string().as_str(), text.parse()), (text, Ok(xid)));
+    assert!(text.len() <= 64 && text.starts_with(&Xid::prefix(TID.cluster, Some(TID.log))));
+    for other in [text.to_uppercase(), text.replace("-8000", "-+800"), format!("{text} ")] {
+        assert!(other.parse::<Xid>().is_err(), "{other}");
+    }
+    assert!(text.parse::<Tid>().is_err());
+}
+
+#[test]
+fn records_and_snapshots_keep_their_bytes() {
+    let branch = PreparedBranch {
+        number: BranchNumber(1),
+        resource: "a".into(),
+        runner: Runner::Node,
+        local_id: Some(LocalId(9)),
+    };
+    let commit = Record::Commit(Decision { tid: TID, begun_wall_ms: 5, branches: vec![branch] });
+    let tid = [0xab, 2, 1, 3, 17, 1];
+    let decision = [&tid[..], &[5, 1, 1, 1, b'a', 2, 1, 9]].concat();
+    assert_eq!(commit.encode(), [&[1, 0], &decision[..]].concat());
+    assert_eq!(Record::End(TID).encode(), [&[1, 1], &tid[..]].concat());
+
+    // One bitmap, under key 0, in Roaring's portable format: an array that holds 17.
+    let roaring = [
+        1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 58, 48, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 16, 0, 0, 0, 17,
+        0,
+    ];
+    let snapshot = [&[1, 1], &tid[..], &decision, &[1, 1, 3, 30], &roaring, &[0, 0]].concat();
+    let state = LogState::replay(None, &[commit.encode()]).unwrap();
+    assert_eq!(state.snapshot(), snapshot);
+    assert_eq!(LogState::replay(Some(&snapshot), &[]), Ok(state));
+}
+
+#[test]
+fn a_newer_record_is_told_from_a_corrupt_one() {
+    assert_eq!(Record::decode(&[2, 0]), Err(ReplayError::Newer(2)));
+    assert!(matches!(Record::decode(&[1, 9]), Err(ReplayError::Corrupt(_))));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn any_xid_survives_its_text(ids: (u64, u16, u16, u32, bool, u16), sequence in 0..1_u64 << 48) {
+        let tenure = Tenure { epoch: Epoch(ids.2), number: ids.3 };
+        let tid = Tid { cluster: ClusterId(ids.0), log: LogId(ids.1), tenure, sequence, one_phase: ids.4 };
+        let xid = Xid { tid, branch: BranchNumber(ids.5) };
+        prop_assert_eq!(xid.to_string().parse(), Ok(xid));
+    }
+
+    #[test]
+    fn a_changed_tid_is_refused_or_is_another_tid(at in 0..52_usize, with: char) {
+        let mut text = TID.to_string();
+        text.replace_range(at..=at, with.encode_utf8(&mut [0; 4]));
+        prop_assert!(text.parse::<Tid>().ok().is_none_or(|tid| tid.to_string() == text));
+    }
+
+    #[test]
+    fn a_cut_snapshot_is_refused(length in 0..40_usize) {
+        let decision = Decision { tid: TID, begun_wall_ms: 5, branches: vec![] };
+        let snapshot = LogState::replay(None, &[Record::Commit(decision).encode()]).unwrap().snapshot();
+        prop_assert!(LogState::replay(Some(&snapshot[..length.min(snapshot.len() - 1)]), &[]).is_err());
+    }
+}
