@@ -1,0 +1,142 @@
+//! Frames on a TCP connection.
+
+use std::io;
+use std::time::Duration;
+
+use betroth_types::codec;
+use bytes::BytesMut;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, BufWriter};
+use tokio::net::TcpStream;
+use tokio::runtime::Handle;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use super::frame::{self, Frame, Kind, MAX_GREETING_BYTES, MAX_PAYLOAD_BYTES};
+use super::outbox::Outbox;
+
+const PROTOCOL_VERSION: u64 = 1;
+const BUFFER_BYTES: usize = 16 << 10;
+
+/// An error of the kind that means that the other end broke the protocol.
+pub(super) fn malformed(problem: impl ToString) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, problem.to_string())
+}
+
+pub(super) struct Socket {
+    stream: TcpStream,
+    buffer: BytesMut,
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream) -> io::Result<Socket> {
+        stream.set_nodelay(true)?;
+        Ok(Socket { stream, buffer: BytesMut::new() })
+    }
+
+    pub async fn connect(address: &str, patience: Duration) -> io::Result<Socket> {
+        let addresses: Vec<_> = tokio::net::lookup_host(address).await?.collect();
+        Socket::new(timeout(patience, TcpStream::connect(&addresses[..])).await??)
+    }
+
+    pub async fn say(&mut self, greeting: &impl Serialize) -> io::Result<()> {
+        let payload = codec::encode(greeting).into();
+        let frame = Frame { kind: Kind::Greeting, id: PROTOCOL_VERSION, payload };
+        self.stream.write_all(&[&frame.header()[..], &frame.payload].concat()).await
+    }
+
+    /// Reads a step of a handshake. The error is `Unsupported` if it is of another version.
+    pub async fn hear<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+        self.hear_up_to(MAX_GREETING_BYTES).await
+    }
+
+    pub async fn hear_up_to<T: DeserializeOwned>(&mut self, limit: usize) -> io::Result<T> {
+        let frame = loop {
+            match frame::decode(&mut self.buffer, limit).map_err(malformed)? {
+                Some(frame) => break frame,
+                None => fill(&mut self.stream, &mut self.buffer).await?,
+            }
+        };
+        match frame.kind {
+            Kind::Greeting if frame.id == PROTOCOL_VERSION => {
+                codec::decode(&frame.payload).map_err(malformed)
+            }
+            Kind::Greeting => Err(io::Error::new(
+                io::ErrorKind::Unsupported,
+                format!(
+                    "it speaks version {} of the peer protocol, and this node {PROTOCOL_VERSION}; \
+                     run the same release on both",
+                    frame.id
+                ),
+            )),
+            kind => Err(malformed(format!("a {kind:?} frame came before the handshake"))),
+        }
+    }
+
+    /// Sends what `outbox` is given, and passes on what arrives, until either fails or nothing
+    /// has arrived for `idle`.
+    pub async fn pump(
+        mut self,
+        outbox: &Outbox,
+        idle: Duration,
+        mut receive: impl FnMut(Frame) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let (mut reader, writer) = self.stream.split();
+        let buffer = &mut self.buffer;
+        let reading = async {
+            loop {
+                while let Some(frame) =
+                    frame::decode(buffer, MAX_PAYLOAD_BYTES).map_err(malformed)?
+                {
+                    if frame.payload.len() > 16 * BUFFER_BYTES {
+                        // The rest of the buffer would keep the large allocation alive.
+                        *buffer = BytesMut::from(&buffer[..]);
+                    }
+                    receive(frame)?;
+                }
+                timeout(idle, fill(&mut reader, buffer)).await??;
+            }
+        };
+        let writing = async {
+            let mut writer = BufWriter::with_capacity(BUFFER_BYTES, writer);
+            while let Some(frames) = outbox.take().await {
+                for frame in frames {
+                    writer.write_all(&frame.header()).await?;
+                    writer.write_all(&frame.payload).await?;
+                }
+                writer.flush().await?;
+            }
+            Ok(())
+        };
+        tokio::select! {
+            biased;
+            end = reading => end,
+            end = writing => end,
+        }
+    }
+
+    /// Runs `work` with this socket on another runtime, until it ends or this future is dropped.
+    pub async fn move_to<F: Future<Output = io::Result<()>> + Send>(
+        self,
+        runtime: &Handle,
+        work: impl FnOnce(Socket) -> F + Send + 'static,
+    ) -> io::Result<()> {
+        let (stream, buffer) = (self.stream.into_std()?, self.buffer);
+        let mut task = JoinSet::new();
+        let moved =
+            async move { work(Socket { stream: TcpStream::from_std(stream)?, buffer }).await };
+        task.spawn_on(moved, runtime);
+        task.join_next().await.unwrap_or(Ok(Ok(())))?
+    }
+}
+
+async fn fill(stream: &mut (impl AsyncRead + Unpin), buffer: &mut BytesMut) -> io::Result<()> {
+    if buffer.capacity() - buffer.len() < BUFFER_BYTES / 8 {
+        buffer.reserve(BUFFER_BYTES);
+    }
+    match stream.read_buf(buffer).await? {
+        0 => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the connection was closed")),
+        _ => Ok(()),
+    }
+}

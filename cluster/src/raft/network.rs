@@ -1,0 +1,138 @@
+//! Raft's calls, and requests for the leader, over the control lane.
+//!
+//! These carry openraft's own types, so an upgrade that changes them needs a new protocol version.
+
+use std::sync::Arc;
+
+use betroth_types::{NodeId, codec};
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::RPCOption;
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse,
+};
+use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2};
+use serde::{Deserialize, Serialize};
+
+use super::{Outcome, Snapshot, SnapshotMeta, Types, Vote, node_id};
+use crate::consensus::Consensus;
+use crate::peer::{Lane, Peers};
+use crate::{Catalog, Command};
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Request {
+    Append(AppendEntriesRequest<Types>),
+    Vote(VoteRequest<Types>),
+    PreVote(VoteRequest<Types>),
+    Snapshot(Vote, SnapshotMeta, Arc<Catalog>),
+    /// For [`Consensus::lead`].
+    Lead(Option<Command>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Response {
+    Appended(AppendEntriesResponse<Types>),
+    Voted(VoteResponse<Types>),
+    Installed(SnapshotResponse<Types>),
+    Led(Option<Outcome>),
+}
+
+pub(crate) async fn ask(
+    peers: &Peers,
+    to: NodeId,
+    request: &Request,
+) -> Result<Response, Unreachable<Types>> {
+    let reply = peers.call(to, Lane::Control, codec::encode(request).into()).await;
+    codec::decode(&reply.map_err(|e| Unreachable::new(&e))?).map_err(|e| Unreachable::new(&e))
+}
+
+/// `None` if Raft has stopped.
+pub(crate) async fn answer(consensus: &Consensus, request: Request) -> Option<Response> {
+    let raft = &consensus.raft;
+    Some(match request {
+        Request::Append(request) => Response::Appended(raft.append_entries(request).await.ok()?),
+        Request::Vote(request) => Response::Voted(raft.vote(request).await.ok()?),
+        Request::PreVote(request) => Response::Voted(raft.pre_vote(request).await.ok()?),
+        Request::Snapshot(vote, meta, snapshot) => {
+            let snapshot = Snapshot { meta, snapshot };
+            Response::Installed(raft.install_full_snapshot(vote, snapshot).await.ok()?)
+        }
+        Request::Lead(command) => Response::Led(consensus.lead(command).await),
+    })
+}
+
+pub(super) struct Network(pub Arc<Peers>);
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Client;
+
+    async fn new_client(&mut self, target: u64, _: &EmptyNode) -> Client {
+        Client { peers: self.0.clone(), to: node_id(target) }
+    }
+}
+
+/// Sets no deadlines: a call fails when its peer does, and a slow disk is no reason to resend.
+pub(super) struct Client {
+    peers: Arc<Peers>,
+    to: NodeId,
+}
+
+impl Client {
+    async fn canvass(&self, request: Request) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        match ask(&self.peers, self.to, &request).await? {
+            Response::Voted(response) => Ok(response),
+            _ => Err(mismatch().into()),
+        }
+    }
+}
+
+fn mismatch() -> Unreachable<Types> {
+    Unreachable::from_string("the peer answered another kind of request")
+}
+
+impl RaftNetworkV2<Types> for Client {
+    type SnapshotData = Arc<Catalog>;
+
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        match ask(&self.peers, self.to, &Request::Append(request)).await? {
+            Response::Appended(response) => Ok(response),
+            _ => Err(mismatch().into()),
+        }
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.canvass(Request::Vote(request)).await
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.canvass(Request::PreVote(request)).await
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: Vote,
+        snapshot: Snapshot,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let request = Request::Snapshot(vote, snapshot.meta, snapshot.snapshot);
+        tokio::select! {
+            closed = cancel => Err(closed.into()),
+            response = ask(&self.peers, self.to, &request) => match response? {
+                Response::Installed(response) => Ok(response),
+                _ => Err(mismatch().into()),
+            },
+        }
+    }
+}
