@@ -37,6 +37,10 @@ struct Status {
     links: [Arc<Link>; 2],
     health: Health,
     silence: Duration,
+    /// The peer has answered on the present connection.
+    answered: bool,
+    /// It never did on the last, so a handshake alone is no sign of health.
+    mute: bool,
     /// The peer has just dialed in, so the next dial should succeed whatever its health says.
     expected: bool,
 }
@@ -99,18 +103,19 @@ impl Dialer {
     }
 
     pub fn count_silence(&self, elapsed: Duration) {
-        let fell_silent = self.update(|status| {
+        let limit = self.local.timing.silence;
+        let ended = self.update(|status| {
+            let before = status.silence;
             status.silence += elapsed;
-            let silent = status.silence >= self.local.timing.silence;
-            let fell_silent = silent && !status.health.silent;
-            status.health.silent = silent;
-            status.health.connected &= !silent;
-            status.expected &= !fell_silent;
-            fell_silent && !status.health.refused
+            (before < limit && status.silence >= limit).then(|| {
+                status.mute = status.health.connected && !status.answered;
+                status.health.silent = true;
+                status.health.connected = false;
+                status.expected = false;
+                std::mem::take(&mut status.links)
+            })
         });
-        if fell_silent {
-            tracing::warn!(node = %self.node, "a peer is silent");
-            let links = self.update(|status| std::mem::take(&mut status.links));
+        if let Some(links) = ended {
             links.iter().for_each(|link| link.close("the peer is silent"));
             self.hang_up.notify_waiters();
         }
@@ -145,10 +150,7 @@ impl Dialer {
                     (false, end.err().map(|error| error.to_string()))
                 }
                 Ok(Err(rejection)) => {
-                    if rejection == Rejection::NotSameDisk {
-                        let restoring = self.local.same_disk.restore();
-                        let _ = timeout(self.local.timing.handshake(), restoring).await;
-                    }
+                    rejection.rule_out_own_fault(&self.local).await;
                     (true, Some(rejection.to_string()))
                 }
                 Err(error) => {
@@ -188,15 +190,22 @@ impl Dialer {
 
     async fn converse(&self, hello: Hello, [control, data]: [Socket; 2]) -> io::Result<()> {
         let [control_link, data_link] = self.update(|status| {
-            status.health =
-                Health { process: Some(hello.writer), connected: true, ..Health::default() };
+            let process = Some(hello.writer);
+            let silent = status.mute && status.health.process == process;
+            status.health = Health { process, connected: true, refused: false, silent };
+            status.answered = false;
             status.silence = Duration::ZERO;
             status.links.clone()
         });
         let hung_up = self.hang_up.notified();
         let idle = self.local.idle_limit();
         let control = control.pump(&control_link.outbox, idle, |frame| {
-            self.update(|status| status.silence = Duration::ZERO);
+            if frame.kind != Kind::NoReply {
+                self.update(|status| {
+                    status.silence = Duration::ZERO;
+                    (status.answered, status.mute, status.health.silent) = (true, false, false);
+                });
+            }
             control_link.receive(frame)
         });
         let data = data.move_to(&self.local.caller, move |data| async move {
@@ -205,7 +214,7 @@ impl Dialer {
         tokio::select! {
             end = control => end,
             end = data => end,
-            () = hung_up => Ok(()),
+            () = hung_up => Err(io::Error::other("it is silent")),
         }
     }
 }

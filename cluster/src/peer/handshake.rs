@@ -8,6 +8,7 @@ use std::io;
 
 use betroth_types::{ClusterId, Epoch, NodeId, WriterId};
 use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
 
 use super::join::Application;
 use super::socket::Socket;
@@ -48,6 +49,15 @@ pub(crate) enum Rejection {
     NotSameDisk,
     #[error("another node now has that address")]
     OtherNode,
+}
+
+impl Rejection {
+    /// A late write to this node's sector would make it look like a copy for good.
+    pub(super) async fn rule_out_own_fault(&self, local: &Local) {
+        if *self == Rejection::NotSameDisk {
+            let _ = timeout(local.timing.handshake(), local.same_disk.restore()).await;
+        }
+    }
 }
 
 impl Hello {

@@ -23,7 +23,11 @@ impl Health {
     }
 
     pub fn is_connected_to(self, process: WriterId) -> bool {
-        self.connected && self.process == Some(process)
+        self.connected && !self.silent && self.process == Some(process)
+    }
+
+    pub(super) fn is_out_of_reach(self) -> bool {
+        self.silent && !self.connected
     }
 
     /// Whether that process seems to have failed, or to have been replaced.

@@ -70,8 +70,11 @@ impl Listener {
             }
         };
         let accepting = handshake::accept(&local, &mut socket, &hello, to);
-        // A rejection is reported by the dialer, which knows when it is news.
-        timeout(local.timing.handshake(), accepting).await??.map_err(io::Error::other)?;
+        if let Err(rejection) = timeout(local.timing.handshake(), accepting).await?? {
+            rejection.rule_out_own_fault(&local).await;
+            // Not a warning here: the dialer reports it, and knows when it is news.
+            return Err(io::Error::other(rejection));
+        }
         drop(slot);
 
         let (from, idle) = (hello.node, local.idle_limit());
@@ -79,7 +82,7 @@ impl Listener {
             Lane::Control => {
                 let address = &hello.peer_address;
                 consensus.peers.ensure_dialer(from, address).dialed_in(address);
-                service::serve_control(socket, idle, consensus).await
+                service::serve_control(socket, idle, from, consensus).await
             }
             Lane::Data => {
                 let serve = move |socket| service::serve_data(socket, idle, from, handler);

@@ -65,3 +65,23 @@ impl Outbox {
         unsent
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use bytes::Bytes;
+
+    use super::super::frame::Kind;
+    use super::*;
+
+    #[tokio::test]
+    async fn a_full_queue_refuses_payloads_until_it_is_drained() {
+        let payload = Bytes::from(vec![0; MAX_PAYLOAD_BYTES]);
+        let large = Frame { kind: Kind::Message, id: 0, payload };
+        let outbox = Outbox::default();
+        assert!(outbox.push(large.clone()).is_ok());
+        assert!(outbox.push(large.clone()).is_err());
+        assert!(outbox.push(Frame::empty(Kind::NoReply, 0)).is_ok());
+        assert_eq!(outbox.take().await.map(|frames| frames.len()), Some(2));
+        assert!(outbox.push(large).is_ok());
+    }
+}

@@ -28,10 +28,19 @@ pub trait Handler: Send + Sync + 'static {
 pub(super) async fn serve_control(
     socket: Socket,
     idle: Duration,
+    from: NodeId,
     consensus: Arc<Consensus>,
 ) -> io::Result<()> {
     let outbox = Arc::new(Outbox::default());
     let receive = |frame: Frame| {
+        // A node that can dial but not be dialed must look failed from both sides, or it could
+        // stay the leader of nodes that cannot reach it.
+        if consensus.peers.health(from).is_out_of_reach() {
+            if frame.kind == Kind::Call {
+                reply(&outbox, frame.id, None);
+            }
+            return Ok(());
+        }
         if frame.kind != Kind::Call {
             return pong(&outbox, frame);
         }

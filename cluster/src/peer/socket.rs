@@ -140,3 +140,32 @@ async fn fill(stream: &mut (impl AsyncRead + Unpin), buffer: &mut BytesMut) -> i
         _ => Ok(()),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_bad_frame_from_a_trusted_peer_ends_the_connection_after_the_good_ones() {
+        let ping = Frame::empty(Kind::Ping, 1);
+        let mut oversized = ping.header();
+        oversized[..4].copy_from_slice(&(MAX_PAYLOAD_BYTES as u32 + 1).to_le_bytes());
+        for bad in [oversized, [0; frame::HEADER_BYTES]] {
+            let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+            let mut peer = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+            peer.write_all(&[ping.header(), bad, ping.header()].concat()).await.unwrap();
+
+            let socket = Socket::new(listener.accept().await.unwrap().0).unwrap();
+            let mut received = Vec::new();
+            let receive = |frame| {
+                received.push(frame);
+                Ok(())
+            };
+            let end = socket.pump(&Outbox::default(), Duration::from_secs(60), receive).await;
+            assert_eq!(end.unwrap_err().kind(), io::ErrorKind::InvalidData);
+            assert_eq!(received, std::slice::from_ref(&ping));
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! Whole nodes in one process, on loopback.
+
+mod failures;
+mod relay;
+mod rig;
+mod starting;
+mod traffic;
