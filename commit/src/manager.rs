@@ -163,7 +163,6 @@ impl Manager {
 
     /// What replaying every record handed out so far would yield.
     pub fn snapshot(&mut self) -> Vec<u8> {
-        self.log.history.compact();
         self.log.snapshot()
     }
 

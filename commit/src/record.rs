@@ -6,7 +6,6 @@
 use std::collections::BTreeMap;
 
 use betroth_types::codec;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::history::History;
@@ -38,21 +37,15 @@ pub struct PreparedBranch {
     pub local_id: Option<LocalId>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ReplayError {
-    #[error("the log holds records of version {0}, from a newer release; upgrade this node")]
-    Newer(u8),
-    #[error("the log holds a record that cannot be read: {0}")]
-    Corrupt(String),
-}
+pub type ReplayError = codec::VersionedError;
 
 impl Record {
     pub fn encode(&self) -> Vec<u8> {
-        codec::encode(&(VERSION, self))
+        codec::encode_versioned(VERSION, self)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Record, ReplayError> {
-        decode_versioned(bytes)
+        codec::decode_versioned(VERSION, bytes)
     }
 }
 
@@ -65,15 +58,17 @@ pub struct LogState {
 
 impl LogState {
     pub fn replay(snapshot: Option<&[u8]>, records: &[Vec<u8>]) -> Result<LogState, ReplayError> {
-        let mut state: LogState = snapshot.map(decode_versioned).transpose()?.unwrap_or_default();
+        let state = snapshot.map(|bytes| codec::decode_versioned(VERSION, bytes)).transpose()?;
+        let mut state: LogState = state.unwrap_or_default();
         for record in records {
             state.apply(Record::decode(record)?);
         }
         Ok(state)
     }
 
-    pub fn snapshot(&self) -> Vec<u8> {
-        codec::encode(&(VERSION, self))
+    pub fn snapshot(&mut self) -> Vec<u8> {
+        self.history.compact();
+        codec::encode_versioned(VERSION, self)
     }
 
     /// The commits that have no end record.
@@ -98,15 +93,5 @@ impl LogState {
                 self.unfinished.remove(&tid);
             }
         }
-    }
-}
-
-fn decode_versioned<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, ReplayError> {
-    match bytes.split_first() {
-        Some((&VERSION, body)) => {
-            codec::decode(body).map_err(|error| ReplayError::Corrupt(error.to_string()))
-        }
-        Some((&version, _)) if version > VERSION => Err(ReplayError::Newer(version)),
-        _ => Err(ReplayError::Corrupt("it has no version".to_owned())),
     }
 }

@@ -1,1 +1,18 @@
 //! Which logs a node writes, as a state machine.
+//!
+//! A [`Host`] is all that one node decides. It queues for every log's lock, takes over those that
+//! it is granted, and runs a transaction manager on each. The `betroth` binary and the simulator
+//! both drive it, and differ only in how they carry out its [`Action`]s.
+
+mod action;
+mod catalog_copy;
+mod host;
+mod proposal;
+mod route;
+mod seat;
+mod turn;
+
+pub use action::{Action, Answer, IoTag, ProposalId, TenureId};
+pub use catalog_copy::{CatalogCopy, CopiedNode, CopiedResource};
+pub use host::{Config, Counters, Host, Report};
+pub use route::route;

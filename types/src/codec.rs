@@ -29,6 +29,31 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
     }
 }
 
+/// Stored bytes that this release cannot use.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum VersionedError {
+    #[error("it holds data of format {0}, from a newer release; upgrade this node")]
+    Newer(u8),
+    #[error("it holds {0}")]
+    Corrupt(#[from] DecodeError),
+}
+
+/// Encodes a value behind the version of its format.
+pub fn encode_versioned<T: Serialize>(version: u8, value: &T) -> Vec<u8> {
+    encode(&(version, value))
+}
+
+pub fn decode_versioned<T: DeserializeOwned>(
+    version: u8,
+    bytes: &[u8],
+) -> Result<T, VersionedError> {
+    match bytes.split_first() {
+        Some((&found, body)) if found == version => Ok(decode(body)?),
+        Some((&found, _)) if found > version => Err(VersionedError::Newer(found)),
+        _ => Err(DecodeError("no known version".to_owned()).into()),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -25,7 +25,7 @@ impl Bench {
         Bench::open(1, LogState::default(), Time { steady_ms: 0, wall_ms: 1_000_000 })
     }
 
-    fn open(number: u32, log: LogState, now: Time) -> Bench {
+    fn open(number: u32, mut log: LogState, now: Time) -> Bench {
         let (tenure, opening) = (Tenure { epoch: Epoch(1), number }, log.snapshot());
         let mut manager = Manager::new(ClusterId(9), LogId(1), tenure, log, Config::default(), now);
         let database = |allow_sql| ResourceKind::Database { allow_sql };

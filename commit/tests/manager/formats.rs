@@ -45,7 +45,7 @@ fn records_and_snapshots_keep_their_bytes() {
         0,
     ];
     let snapshot = [&[1, 1], &tid[..], &decision, &[1, 1, 3, 30], &roaring, &[0, 0]].concat();
-    let state = LogState::replay(None, &[commit.encode()]).unwrap();
+    let mut state = LogState::replay(None, &[commit.encode()]).unwrap();
     assert_eq!(state.snapshot(), snapshot);
     assert_eq!(LogState::replay(Some(&snapshot), &[]), Ok(state));
 }

@@ -1,0 +1,354 @@
+//! One node's decisions: the lock manager, a seat for each log, and the tenures that it holds.
+//!
+//! Invariants:
+//! - A log has at most one tenure here that has not ended: the one that its seat is serving.
+//! - A new incarnation starts with no locks and no tenures.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use betroth_cluster::catalog::{self, Catalog, Command};
+use betroth_commit::{self as commit, CallId, Event, Manager, Refusal, Request};
+use betroth_lockmgr::{self as lockmgr, LockManager, Mode};
+use betroth_sharedlog::{Buffer, IoError, Layout};
+use betroth_types::{LogId, Member, NodeId, Time};
+use serde::{Deserialize, Serialize};
+use tracing::{info, warn};
+
+use crate::action::Outbox;
+use crate::seat::{Seat, Stage};
+use crate::turn::{News, Turn};
+use crate::{Action, Answer, IoTag, ProposalId, TenureId};
+
+/// A tenure that lasts this long resets the growing pause between tries.
+const PROVEN_MS: u64 = 10_000;
+const GRANT_RETRY_MS: u64 = 40;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub transactions: commit::Config,
+    /// A tenure whose I/O hangs for this long is given up, so that another node can host its log.
+    pub io_timeout_ms: u64,
+    /// Takes the password out of a resource's URL, for the volume's copy of the catalog.
+    pub redact: fn(&str) -> String,
+}
+
+impl Config {
+    pub fn new(redact: fn(&str) -> String) -> Config {
+        Config { transactions: commit::Config::default(), io_timeout_ms: 5_000, redact }
+    }
+}
+
+/// Totals since the process started, over every log that it has written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counters {
+    /// Only a subordinate writes one.
+    pub prepare_records: u64,
+    pub commit_records: u64,
+    pub end_records: u64,
+    /// Writes to the volume.
+    pub writes: u64,
+    /// Tenures activated on other nodes' logs.
+    pub takeovers: u64,
+}
+
+/// How things stand on one node.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Report {
+    pub counters: Counters,
+    pub unfinished: u64,
+    pub log_problems: BTreeMap<LogId, String>,
+    pub resource_problems: BTreeMap<String, String>,
+}
+
+struct Incarnation {
+    me: Member,
+    locks: LockManager,
+    seats: BTreeMap<LogId, Seat>,
+}
+
+pub struct Host {
+    layout: Layout,
+    config: Config,
+    now: Time,
+    catalog: Arc<Catalog>,
+    quorate: bool,
+    incarnation: Option<Incarnation>,
+    turns: BTreeMap<TenureId, Turn>,
+    out: Outbox,
+}
+
+impl Host {
+    pub fn new(layout: Layout, config: Config) -> Host {
+        Host {
+            layout,
+            config,
+            now: Time::default(),
+            catalog: Arc::default(),
+            quorate: false,
+            incarnation: None,
+            turns: BTreeMap::new(),
+            out: Outbox::default(),
+        }
+    }
+
+    /// Sets the time of the inputs that follow.
+    pub fn set_time(&mut self, now: Time) {
+        self.now = now;
+    }
+
+    /// `me` is the incarnation that this process entered, while `catalog` has it up. `quorate`
+    /// says whether it has lately heard from a majority.
+    pub fn set_cluster(&mut self, catalog: Arc<Catalog>, me: Option<Member>, quorate: bool) {
+        if self.incarnation.as_ref().map(|incarnation| incarnation.me) != me {
+            self.turns.values_mut().for_each(|turn| turn.end(&mut self.out));
+            self.incarnation = me.zip(catalog.volume).map(|(me, volume)| Incarnation {
+                me,
+                locks: LockManager::new(me, volume.epoch),
+                seats: BTreeMap::new(),
+            });
+        }
+        (self.catalog, self.quorate) = (catalog.clone(), quorate);
+        let Some(Incarnation { locks, seats, .. }) = &mut self.incarnation else { return };
+        locks.set_view(catalog.view, &catalog.members(), self.now);
+        let mut superseded = Vec::new();
+        for (&id, log) in &catalog.logs {
+            let seat = seats.entry(id).or_insert_with(|| Seat::new(id, log.owner));
+            if let Stage::Serving { tenure, .. } = seat.stage
+                && log.newest_tenure() > Some(tenure)
+            {
+                superseded.push(TenureId { log: id, tenure });
+            }
+        }
+        superseded.into_iter().for_each(|id| self.hear(id, News::Superseded));
+        self.turns.values_mut().for_each(|turn| turn.follow(&catalog, &self.config));
+    }
+
+    pub fn lock_message(&mut self, from: NodeId, message: lockmgr::Message) {
+        if let Some(incarnation) = &mut self.incarnation {
+            incarnation.locks.receive(from, message, self.now);
+        }
+    }
+
+    pub fn io_done(&mut self, tag: IoTag, result: Result<Buffer, IoError>) {
+        if let Some((by, id, _)) = self.out.io.remove(&tag)
+            && let Some(turn) = self.turns.get_mut(&by)
+        {
+            turn.log.io_done(id, result);
+        }
+    }
+
+    pub fn proposed(&mut self, id: ProposalId, answer: Answer) {
+        match self.out.proposals.remove(&id) {
+            Some(Command::Grant { log, .. }) => self.grant_answered(log, id, answer),
+            Some(
+                command @ (Command::Claim { log, tenure, .. }
+                | Command::Release { log, tenure, .. }
+                | Command::Activate { log, tenure }
+                | Command::Drained { log, tenure }),
+            ) => {
+                let id = TenureId { log, tenure };
+                let Some(turn) = self.turns.get_mut(&id) else { return };
+                if let Some(news) = turn.answered(&command, answer, &self.config, self.now) {
+                    self.hear(id, news);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Puts a request to the manager of `log`. It gets one [`Action::Reply`].
+    pub fn request(&mut self, call: CallId, log: LogId, request: Request) {
+        let new_work = matches!(request, Request::Begin { .. } | Request::Lease { .. });
+        let allowed = !new_work || self.ready().is_some_and(|own| own.log == log);
+        let now = self.now;
+        match self.serving(log).filter(|_| allowed).and_then(|id| self.manager(id)) {
+            Some(manager) => manager.request(call, request, now),
+            None => self.out.actions.push_back(Action::Reply(call, Err(Refusal::NotHere))),
+        }
+    }
+
+    /// Reports on an [`Action::Order`]. A tenure that has ended ignores it.
+    pub fn event(&mut self, id: TenureId, event: Event) {
+        let now = self.now;
+        if let Some(manager) = self.manager(id) {
+            manager.handle(event, now);
+        }
+    }
+
+    /// Call it about every 25 ms.
+    pub fn tick(&mut self) {
+        if let Some(incarnation) = &mut self.incarnation {
+            incarnation.locks.tick(self.now);
+        }
+        self.turns.values_mut().for_each(|turn| turn.tick(self.now));
+        for id in self.stalled().collect::<Vec<_>>() {
+            let why = "the volume is not answering; check this host's path to the disk";
+            self.hear(id, News::Failed(why.to_owned()));
+        }
+    }
+
+    /// Give it all the inputs that are waiting first: the commits among them share a write.
+    pub fn poll(&mut self) -> Option<Action> {
+        if self.out.actions.is_empty() {
+            while self.advance() {}
+        }
+        self.out.actions.pop_front()
+    }
+
+    /// The tenure of this node's own log, while the node takes new work.
+    pub fn ready(&self) -> Option<TenureId> {
+        let me = self.incarnation.as_ref().filter(|_| self.quorate)?.me;
+        let own = self.serving(self.catalog.nodes.get(&me.node)?.log)?;
+        self.turns.get(&own)?.manager().map(|_| own)
+    }
+
+    pub fn report(&self) -> Report {
+        let mut report = Report { counters: self.out.counters, ..Report::default() };
+        for seat in self.incarnation.iter().flat_map(|incarnation| incarnation.seats.values()) {
+            if let Some(problem) = &seat.problem {
+                report.log_problems.insert(seat.log, problem.clone());
+            }
+        }
+        for (id, turn) in &self.turns {
+            let Some(manager) = turn.manager() else { continue };
+            report.unfinished += manager.unfinished() as u64;
+            let problems = manager.resource_problems();
+            report.resource_problems.extend(problems.map(|(name, why)| (name.into(), why.into())));
+            if !turn.log.has_room() {
+                report.log_problems.insert(id.log, Refusal::Full.to_string());
+            }
+        }
+        report
+    }
+
+    fn serving(&self, log: LogId) -> Option<TenureId> {
+        match self.incarnation.as_ref()?.seats.get(&log)?.stage {
+            Stage::Serving { tenure, .. } => Some(TenureId { log, tenure }),
+            _ => None,
+        }
+    }
+
+    fn manager(&mut self, id: TenureId) -> Option<&mut Manager> {
+        self.turns.get_mut(&id)?.manager_mut()
+    }
+
+    /// The tenures with I/O that hangs.
+    fn stalled(&self) -> impl Iterator<Item = TenureId> {
+        let late = |issued_ms| issued_ms + self.config.io_timeout_ms <= self.now.steady_ms;
+        self.out.io.values().take_while(move |io| late(io.2)).map(|io| io.0)
+    }
+
+    /// One round over everything. Returns whether another is needed.
+    fn advance(&mut self) -> bool {
+        let mut turns = self.turns.iter_mut();
+        let news = turns.find_map(|(id, turn)| {
+            turn.advance(&self.catalog, &mut self.out, self.now).map(|news| (*id, news))
+        });
+        if let Some((id, news)) = news {
+            self.hear(id, news);
+            return true;
+        }
+        self.turns.retain(|_, turn| !turn.is_gone());
+
+        // With a disk that hangs, taking a log would only keep it from a node that can write.
+        let stalled = self.stalled().next().is_some();
+        let Some(Incarnation { me, locks, seats }) = &mut self.incarnation else { return false };
+        for seat in seats.values_mut() {
+            if !stalled {
+                seat.advance(*me, &self.catalog, locks, &mut self.out, self.now);
+            } else if matches!(seat.stage, Stage::Queued | Stage::Holding { .. }) {
+                seat.leave(locks, 0, self.now);
+            }
+        }
+        let Some(action) = locks.poll() else { return false };
+        self.take_lock_action(action);
+        true
+    }
+
+    fn take_lock_action(&mut self, action: lockmgr::Action) {
+        let Some(Incarnation { me, locks, seats }) = &mut self.incarnation else { return };
+        let now_ms = self.now.steady_ms;
+        match action {
+            lockmgr::Action::Send { to, message } => {
+                self.out.actions.push_back(Action::Send { to, message });
+            }
+            lockmgr::Action::Granted { lock, mode, .. } => {
+                if let Some(seat) = seats.values_mut().find(|seat| seat.lock == Some(lock))
+                    && mode == Mode::EX
+                {
+                    seat.stage = Stage::Holding { since_ms: now_ms, retry_ms: 0, newest: None };
+                }
+            }
+            lockmgr::Action::Blocking { lock, by, .. } => {
+                let Some(seat) = seats.values_mut().find(|seat| seat.lock == Some(lock)) else {
+                    return;
+                };
+                if seat.owner != Some(by) || by == me.node {
+                    return;
+                }
+                if let Stage::Serving { tenure, .. } = seat.stage
+                    && let Some(turn) = self.turns.get_mut(&TenureId { log: seat.log, tenure })
+                {
+                    info!(log = %seat.log, %tenure, "handing the log back to its node");
+                    turn.end(&mut self.out);
+                }
+                seat.leave(locks, now_ms, self.now);
+            }
+        }
+    }
+
+    fn grant_answered(&mut self, log: LogId, id: ProposalId, answer: Answer) {
+        let seats = self.incarnation.as_mut().map(|incarnation| &mut incarnation.seats);
+        let Some(seat) = seats.and_then(|seats| seats.get_mut(&log)) else { return };
+        let Stage::Asking { since_ms, proposal } = seat.stage else { return };
+        if proposal != id {
+            return;
+        }
+        let now_ms = self.now.steady_ms;
+        seat.stage = match answer {
+            Some(Ok(catalog::Reply::Granted { tenure, base })) => {
+                let id = TenureId { log, tenure };
+                self.turns.insert(id, Turn::new(self.layout, id, base));
+                Stage::Serving { since_ms, tenure }
+            }
+            Some(Err(catalog::Refusal::Stale { newest })) => {
+                Stage::Holding { since_ms, retry_ms: now_ms, newest }
+            }
+            _ => Stage::Holding { since_ms, retry_ms: now_ms + GRANT_RETRY_MS, newest: None },
+        };
+    }
+
+    fn hear(&mut self, id: TenureId, news: News) {
+        let Some(turn) = self.turns.get_mut(&id) else { return };
+        if !matches!(news, News::Activated) {
+            turn.end(&mut self.out);
+        }
+        let Some(Incarnation { me, locks, seats }) = &mut self.incarnation else { return };
+        let Some(seat) = seats.get_mut(&id.log) else { return };
+        let Stage::Serving { since_ms, tenure } = seat.stage else { return };
+        if tenure != id.tenure {
+            return;
+        }
+        let (log, held_ms) = (id.log, self.now.steady_ms - since_ms);
+        match news {
+            News::Activated => {
+                let hosting = seat.owner.is_some_and(|owner| owner != me.node);
+                info!(%log, %tenure, hosting, since_lock_ms = held_ms, "took the log over");
+                self.out.counters.takeovers += u64::from(hosting);
+                self.out.actions.push_back(Action::Activated(id));
+                turn.follow(&self.catalog, &self.config);
+                seat.problem = None;
+            }
+            News::Superseded => {
+                info!(%log, %tenure, "the tenure was sealed or superseded");
+                let retry_ms = self.now.steady_ms + GRANT_RETRY_MS;
+                seat.stage = Stage::Holding { since_ms, retry_ms, newest: Some(tenure) };
+            }
+            News::Failed(problem) => {
+                warn!(%log, %tenure, "giving the log up: {problem}");
+                seat.fail(problem, held_ms >= PROVEN_MS, locks, self.now);
+            }
+        }
+    }
+}

@@ -1,0 +1,293 @@
+//! One tenure that this node was granted: its log, what runs on it, and its dealings with Raft.
+//!
+//! Nothing runs on a log, and so nothing is answered for it, before Raft has activated the tenure.
+
+use betroth_cluster::catalog::{self, Catalog, Command};
+use betroth_commit::{self as commit, LogState, Manager, Record, Refusal, ReplayError};
+use betroth_sharedlog::{self as sharedlog, Durability, End, Layout, Log, Output};
+use betroth_types::{ClusterId, LogId, Time};
+
+use crate::action::Outbox;
+use crate::proposal::Proposal;
+use crate::{Action, Answer, CatalogCopy, Config, TenureId};
+
+/// End records wait this long for a commit record to share a write with.
+const LAZY_MS: u64 = 200;
+
+pub(crate) struct Turn {
+    id: TenureId,
+    cluster: ClusterId,
+    pub log: Log,
+    stage: Stage,
+    claim: Proposal,
+    /// The log has been told of its extents below this ordinal.
+    claimed_upto: u32,
+    release: Proposal,
+    activate: Proposal,
+    drained: Proposal,
+    flush_at_ms: Option<u64>,
+}
+
+enum Stage {
+    Reading,
+    Opening(Contents),
+    Transactions(Box<Manager>),
+    Catalog(CatalogCopy),
+    Ended,
+    Drained,
+}
+
+enum Contents {
+    Transactions(LogState),
+    Catalog(CatalogCopy),
+}
+
+/// What the log's seat must hear of.
+pub(crate) enum News {
+    Activated,
+    /// Another tenure has been granted, or a late write has sealed this one.
+    Superseded,
+    Failed(String),
+}
+
+impl Turn {
+    pub fn new(layout: Layout, id: TenureId, base: Option<catalog::Base>) -> Turn {
+        let base = base.map(|catalog::Base { tenure, first_ordinal, extents }| sharedlog::Base {
+            tenure,
+            first_ordinal,
+            extents,
+        });
+        let grant = sharedlog::Grant { log: id.log, tenure: id.tenure, base };
+        Turn {
+            id,
+            cluster: layout.cluster,
+            log: Log::take_over(layout, grant, sharedlog::Config::default()),
+            stage: Stage::Reading,
+            claim: Proposal::default(),
+            claimed_upto: 0,
+            release: Proposal::default(),
+            activate: Proposal::default(),
+            drained: Proposal::default(),
+            flush_at_ms: None,
+        }
+    }
+
+    pub fn manager(&self) -> Option<&Manager> {
+        match &self.stage {
+            Stage::Transactions(manager) => Some(manager),
+            _ => None,
+        }
+    }
+
+    pub fn manager_mut(&mut self) -> Option<&mut Manager> {
+        match &mut self.stage {
+            Stage::Transactions(manager) => {
+                manager.set_room(self.log.has_room());
+                Some(manager)
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether Raft has heard the last of it.
+    pub fn is_gone(&self) -> bool {
+        matches!(self.stage, Stage::Drained) && self.drained.wanted.is_none()
+    }
+
+    pub fn follow(&mut self, catalog: &Catalog, config: &Config) {
+        match &mut self.stage {
+            Stage::Transactions(manager) => {
+                manager.set_resources(catalog.resources.iter().map(|(name, resource)| {
+                    let kind = match resource.kind {
+                        catalog::ResourceKind::Postgres { allow_sql, .. } => {
+                            commit::ResourceKind::Database { allow_sql }
+                        }
+                        catalog::ResourceKind::Manager => commit::ResourceKind::Manager,
+                    };
+                    (name.clone(), kind)
+                }));
+            }
+            // A catalog that has not seen this tenure's grant may be older than the copy.
+            Stage::Catalog(copy)
+                if catalog.logs.get(&self.id.log).and_then(catalog::Log::newest_tenure)
+                    >= Some(self.id.tenure) =>
+            {
+                let fresh = CatalogCopy::of(catalog, config.redact);
+                if fresh != *copy {
+                    self.log.append(&fresh.encode(), Durability::Forced);
+                    *copy = fresh;
+                }
+            }
+            _ => {}
+        }
+    }
+
+    pub fn tick(&mut self, now: Time) {
+        if let Some(manager) = self.manager_mut() {
+            manager.tick(now);
+        }
+        if self.flush_at_ms.take_if(|at_ms| *at_ms <= now.steady_ms).is_some() {
+            self.log.flush();
+        }
+    }
+
+    /// Stops answering. What was waiting for the disk is neither committed nor aborted to us.
+    pub fn end(&mut self, out: &mut Outbox) {
+        match std::mem::replace(&mut self.stage, Stage::Ended) {
+            Stage::Transactions(manager) => {
+                let calls = manager.into_unanswered().into_iter();
+                out.actions.extend(calls.map(|call| Action::Reply(call, Err(Refusal::NotHere))));
+                out.actions.push_back(Action::Ended(self.id));
+            }
+            Stage::Catalog(_) => out.actions.push_back(Action::Ended(self.id)),
+            Stage::Drained => self.stage = Stage::Drained,
+            Stage::Reading | Stage::Opening(_) | Stage::Ended => {}
+        }
+        self.log.close();
+    }
+
+    pub fn answered(
+        &mut self,
+        command: &Command,
+        answer: Answer,
+        config: &Config,
+        now: Time,
+    ) -> Option<News> {
+        let mut settled = answer.is_some();
+        if let (Command::Claim { upto_ordinal, .. }, Some(Ok(reply))) = (command, &answer)
+            && let catalog::Reply::Claimed { first_ordinal, extents } = reply
+        {
+            self.log.extents_granted(*first_ordinal, extents);
+            self.claimed_upto = first_ordinal + extents.len() as u32;
+            settled = self.claimed_upto > *upto_ordinal;
+        }
+        let proposal = match command {
+            Command::Claim { .. } => &mut self.claim,
+            Command::Release { .. } => &mut self.release,
+            Command::Activate { .. } => &mut self.activate,
+            _ => &mut self.drained,
+        };
+        proposal.answered(command, settled, now.steady_ms);
+        match (command, answer?) {
+            (_, Err(_)) => Some(News::Superseded),
+            (Command::Activate { .. }, Ok(_)) => self.start(config, now),
+            _ => None,
+        }
+    }
+
+    fn start(&mut self, config: &Config, now: Time) -> Option<News> {
+        let Stage::Opening(contents) = &mut self.stage else { return None };
+        self.stage = match contents {
+            Contents::Catalog(copy) => Stage::Catalog(std::mem::take(copy)),
+            Contents::Transactions(state) => {
+                let (TenureId { log, tenure }, state) = (self.id, std::mem::take(state));
+                let config = config.transactions.clone();
+                Stage::Transactions(
+                    Manager::new(self.cluster, log, tenure, state, config, now).into(),
+                )
+            }
+        };
+        self.log.activated();
+        Some(News::Activated)
+    }
+
+    /// Passes on all that the log and its manager have to say, until there is news.
+    pub fn advance(&mut self, catalog: &Catalog, out: &mut Outbox, now: Time) -> Option<News> {
+        loop {
+            self.drain_manager(out, now);
+            let Some(output) = self.log.poll() else { break };
+            if let Some(news) = self.take_output(output, out, now) {
+                return Some(news);
+            }
+        }
+        if matches!(self.stage, Stage::Ended | Stage::Drained) {
+            self.drained.send(out, now.steady_ms);
+            return None;
+        }
+        // On a full volume, asking again would only cost every node a Raft write.
+        if let Some(Command::Claim { urgent, .. }) = self.claim.wanted
+            && (self.is_owed_extents(catalog)
+                || catalog.free_extents() > if urgent { 0 } else { catalog.reserved_extents() })
+        {
+            self.claim.send(out, now.steady_ms);
+        }
+        self.release.send(out, now.steady_ms);
+        self.activate.send(out, now.steady_ms);
+        None
+    }
+
+    /// Whether a claim was granted and its answer lost.
+    fn is_owed_extents(&self, catalog: &Catalog) -> bool {
+        let held = catalog.logs.get(&self.id.log).and_then(|log| log.tenures.get(&self.id.tenure));
+        held.is_some_and(|held| held.first_ordinal + held.extents.len() as u32 > self.claimed_upto)
+    }
+
+    fn drain_manager(&mut self, out: &mut Outbox, now: Time) {
+        let Stage::Transactions(manager) = &mut self.stage else { return };
+        while let Some(action) = manager.poll() {
+            match action {
+                commit::Action::Reply(call, reply) => {
+                    out.actions.push_back(Action::Reply(call, reply));
+                }
+                commit::Action::Append { record, force } => {
+                    match record {
+                        Record::Commit(_) => out.counters.commit_records += 1,
+                        Record::End(_) => out.counters.end_records += 1,
+                    }
+                    let durability = if force { Durability::Forced } else { Durability::Lazy };
+                    self.log.append(&record.encode(), durability);
+                    let flush_at_ms = self.flush_at_ms.unwrap_or(now.steady_ms + LAZY_MS);
+                    self.flush_at_ms = (!force).then_some(flush_at_ms);
+                }
+                order => out.actions.push_back(Action::Order(self.id, order)),
+            }
+        }
+    }
+
+    fn take_output(&mut self, output: Output, out: &mut Outbox, now: Time) -> Option<News> {
+        let TenureId { log, tenure } = self.id;
+        match output {
+            Output::Io(id, op) => out.io(self.id, id, op, now.steady_ms),
+            Output::Claim { upto_ordinal, urgent } => {
+                // The log counts ordinals; the catalog names the last.
+                let upto_ordinal = upto_ordinal.saturating_sub(1);
+                self.claim.wanted = Some(Command::Claim { log, tenure, upto_ordinal, urgent });
+            }
+            Output::Release { below_ordinal } => {
+                self.release.wanted = Some(Command::Release { log, tenure, below_ordinal });
+            }
+            Output::Replayed { snapshot, records } => {
+                let opened = self.open(snapshot.as_deref(), &records);
+                return opened.err().map(|error| News::Failed(error.to_string()));
+            }
+            Output::Opened => self.activate.wanted = Some(Command::Activate { log, tenure }),
+            Output::Durable(lsn) => self.manager_mut()?.durable(lsn.0, now),
+            Output::WantsCheckpoint => match &mut self.stage {
+                Stage::Transactions(manager) => self.log.checkpoint(manager.snapshot()),
+                Stage::Catalog(copy) => self.log.checkpoint(copy.encode()),
+                _ => {}
+            },
+            Output::Ended(End::Closed) => {}
+            Output::Ended(End::Sealed) => return Some(News::Superseded),
+            Output::Ended(end) => return Some(News::Failed(end.to_string())),
+            Output::Drained => {
+                self.stage = Stage::Drained;
+                self.drained.wanted = Some(Command::Drained { log, tenure });
+            }
+        }
+        None
+    }
+
+    fn open(&mut self, snapshot: Option<&[u8]>, records: &[Vec<u8>]) -> Result<(), ReplayError> {
+        let (opening, contents) = if self.id.log == LogId::CATALOG {
+            let copy = CatalogCopy::replay(snapshot, records)?;
+            (copy.encode(), Contents::Catalog(copy))
+        } else {
+            let mut state = LogState::replay(snapshot, records)?;
+            (state.snapshot(), Contents::Transactions(state))
+        };
+        self.log.open(opening);
+        self.stage = Stage::Opening(contents);
+        Ok(())
+    }
+}
