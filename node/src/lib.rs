@@ -1,0 +1,52 @@
+//! A Betroth node: joins the state machines to sockets, the disk and the clock.
+//!
+//! This library serves the `betroth` binary alone. Applications use `betroth-client`.
+
+#![doc(hidden)]
+
+mod databases;
+mod engine;
+mod managers;
+mod node;
+mod orders;
+mod peers;
+mod quarantine;
+mod router;
+mod server;
+mod sql;
+mod start;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+pub use start::run;
+
+/// What `betroth node start` was told.
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub name: String,
+    pub data_dir: PathBuf,
+    pub volume: PathBuf,
+    pub listen: SocketAddr,
+    pub peer_listen: SocketAddr,
+    /// Where clients reach this node, if not at `listen`.
+    pub advertise: Option<String>,
+    /// Where other nodes reach this node, if not at `peer_listen`.
+    pub peer_advertise: Option<String>,
+    pub bootstrap: bool,
+    /// The client addresses of members.
+    pub join: Vec<String>,
+    pub io: Io,
+    /// How long a silent node is given before its log is taken over.
+    pub silence_timeout: Duration,
+}
+
+/// How the volume is read and written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Io {
+    /// io_uring, or pwrite where io_uring is forbidden.
+    Auto,
+    IoUring,
+    Pwrite,
+}

@@ -1,0 +1,105 @@
+//! Carries a transaction manager's orders to the resources, and their answers back.
+
+use std::sync::Arc;
+
+use betroth_api::v1::answer::Kind;
+use betroth_api::v1::call::Verb;
+use betroth_cluster::catalog::ResourceKind;
+use betroth_commit::{
+    Action, Event, Finish, LocalId, OnePhase, Outcome, Runner, Target, Vote, Xid,
+};
+use betroth_hosting::TenureId;
+use tracing::{debug, error};
+
+use crate::managers::{self, Delivery};
+use crate::node::Node;
+
+pub(crate) fn carry_out(node: &Arc<Node>, id: TenureId, order: Action) {
+    // At once, so that the branch exists before the reply that names it is sent.
+    if let Action::Open(target) = order {
+        return node.sql.open(id, target);
+    }
+    let node = node.clone();
+    tokio::spawn(async move {
+        let event = match order {
+            Action::Prepare(target) => {
+                Event::Voted { xid: target.xid, vote: prepare(&node, &target).await }
+            }
+            Action::CommitInOnePhase(target) => {
+                let result = commit_in_one_phase(&node, &target).await;
+                Event::CommittedInOnePhase { xid: target.xid, result }
+            }
+            Action::Finish { target, outcome, local_id } => {
+                let result = finish(&node, &target, outcome, local_id).await;
+                let Target { xid, resource, .. } = target;
+                match &result {
+                    Finish::Done => {}
+                    Finish::Failed(why) => debug!(%xid, resource, "not yet {outcome}: {why}"),
+                    Finish::Damaged(why) => error!(%xid, resource, "should have {outcome}: {why}"),
+                }
+                Event::Finished { xid, resource, result }
+            }
+            Action::Sweep { resource } => {
+                Event::Swept { result: sweep(&node, id, &resource).await, resource }
+            }
+            Action::Open(_) | Action::Reply(..) | Action::Append { .. } => return,
+        };
+        node.engine.event(id, event);
+    });
+}
+
+async fn prepare(node: &Node, target: &Target) -> Vote {
+    match target.runner {
+        Runner::Node => node.sql.prepare(target.xid).await,
+        Runner::Sdk | Runner::Caller => match node.databases.get(&target.resource) {
+            Ok(database) => database.look(target.xid).await,
+            Err(why) => Vote::No(why),
+        },
+        Runner::Manager => match managers::deliver(node, target, Verb::Prepare).await {
+            delivery if delivery.is(Kind::Prepared) => Vote::Yes(None),
+            delivery if delivery.is(Kind::ReadOnly) => Vote::ReadOnly,
+            delivery => Vote::No(delivery.into_reason()),
+        },
+    }
+}
+
+async fn commit_in_one_phase(node: &Node, target: &Target) -> OnePhase {
+    if target.runner == Runner::Node {
+        return node.sql.commit_in_one_phase(target.xid).await;
+    }
+    match managers::deliver(node, target, Verb::CommitOnePhase).await {
+        delivery if delivery.is(Kind::Done) => OnePhase::Committed,
+        delivery if delivery.is(Kind::Refused) || matches!(delivery, Delivery::Absent) => {
+            OnePhase::Aborted(delivery.into_reason())
+        }
+        delivery => OnePhase::Unknown(delivery.into_reason()),
+    }
+}
+
+async fn finish(node: &Node, target: &Target, outcome: Outcome, id: Option<LocalId>) -> Finish {
+    if target.runner == Runner::Manager {
+        let verb = if outcome == Outcome::Committed { Verb::Commit } else { Verb::Abort };
+        return match managers::deliver(node, target, verb).await {
+            delivery if delivery.is(Kind::Done) => Finish::Done,
+            delivery => Finish::Failed(delivery.into_reason()),
+        };
+    }
+    if target.runner == Runner::Node && node.sql.end_unprepared(target.xid, outcome).await {
+        return Finish::Done;
+    }
+    match node.databases.get(&target.resource) {
+        Ok(database) => database.finish(target.xid, outcome, id).await,
+        Err(why) => Finish::Failed(why),
+    }
+}
+
+async fn sweep(node: &Node, id: TenureId, resource: &str) -> Result<Vec<Xid>, String> {
+    let catalog = node.cluster.state().catalog;
+    if catalog.resources.get(resource).is_some_and(|known| known.kind == ResourceKind::Manager) {
+        // A connected resource manager asks about its own branches every few seconds.
+        let found = managers::locate(node, resource).await;
+        return found.map(|_| Vec::new()).ok_or_else(|| Delivery::Absent.into_reason());
+    }
+    let prefix = Xid::prefix(node.layout.cluster, Some(id.log));
+    node.databases.get(resource)?.prepared(&prefix).await.map_err(|error| error.to_string())
+}

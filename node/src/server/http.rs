@@ -1,0 +1,301 @@
+//! Serves the HTTP calls.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Bytes;
+use axum::extract::{DefaultBodyLimit, FromRequest, FromRequestParts, Path, State};
+use axum::http::request::Parts;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use betroth_api::MAX_REQUEST_BYTES;
+use betroth_api::v1::error::Code;
+use betroth_commit::{self as commit, Committer, Refusal, Reply, Request, Standing, Tid, Xid};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::{json, metrics, proto};
+use crate::node::Node;
+use crate::sql;
+
+const READY_PATIENCE: Duration = Duration::from_secs(3);
+
+type Shared = State<Arc<Node>>;
+type Answer = Result<Json<Value>, Failure>;
+
+pub(super) fn router(node: Arc<Node>) -> Router {
+    Router::new()
+        .route("/v1/transactions", post(begin))
+        .route("/v1/transactions/{tid}", get(inquire))
+        .route("/v1/transactions/{tid}/branches", post(enlist))
+        .route("/v1/transactions/{tid}/execute", post(execute))
+        .route("/v1/transactions/{tid}/commit", post(commit))
+        .route("/v1/transactions/{tid}/abort", post(abort))
+        .route("/v1/execute", post(execute_whole))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .route("/metrics", get(metrics))
+        .fallback(async || Failure::new(StatusCode::NOT_FOUND, "not_found", "no such route"))
+        .method_not_allowed_fallback(async || {
+            Failure::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "invalid",
+                "this route takes another method",
+            )
+        })
+        .layer(DefaultBodyLimit::max(MAX_REQUEST_BYTES))
+        .with_state(node)
+}
+
+struct Failure {
+    status: StatusCode,
+    body: Value,
+}
+
+impl Failure {
+    fn new(status: StatusCode, code: &str, message: impl ToString) -> Failure {
+        Failure {
+            status,
+            body: json!({ "error": { "code": code, "message": message.to_string() } }),
+        }
+    }
+
+    fn unknown(tid: Tid, why: impl std::fmt::Display) -> Failure {
+        let message = format!("the outcome of {tid} is unknown: {why}");
+        let mut failure = Failure::new(StatusCode::GATEWAY_TIMEOUT, "outcome_unknown", message);
+        failure.body["tid"] = tid.to_string().into();
+        failure.body["outcome"] = "unknown".into();
+        failure
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Failure {
+        let (status, code) = match proto::code(&refusal) {
+            Code::Invalid | Code::Unspecified => (StatusCode::BAD_REQUEST, "invalid"),
+            Code::NotFound => (StatusCode::NOT_FOUND, "not_found"),
+            Code::Refused => (StatusCode::CONFLICT, "refused"),
+            Code::Aborted => (StatusCode::CONFLICT, "aborted"),
+            Code::Full => (StatusCode::INSUFFICIENT_STORAGE, "volume_full"),
+            Code::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
+        };
+        Failure::new(status, code, refusal)
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        (self.status, Json(self.body)).into_response()
+    }
+}
+
+/// A JSON object. An empty body stands for `{}`.
+struct Body<T>(T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
+    type Rejection = Failure;
+
+    async fn from_request(request: axum::extract::Request, state: &S) -> Result<Self, Failure> {
+        let bytes =
+            Bytes::from_request(request, state).await.map_err(|rejection| {
+                match rejection.status() {
+                    status @ StatusCode::PAYLOAD_TOO_LARGE => Failure::new(
+                        status,
+                        "too_large",
+                        format!("a body may have {MAX_REQUEST_BYTES} bytes"),
+                    ),
+                    status => Failure::new(status, "invalid", rejection.body_text()),
+                }
+            })?;
+        let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).trim_ascii();
+        let invalid =
+            |why| Refusal::Invalid(format!("the body is not what this call takes: {why}"));
+        match text.first() {
+            None => serde_json::from_slice(b"{}"),
+            Some(b'{') => serde_json::from_slice(text),
+            Some(_) => return Err(invalid("expected a JSON object, in UTF-8".to_owned()).into()),
+        }
+        .map(Body)
+        .map_err(|error| invalid(error.to_string()).into())
+    }
+}
+
+struct TidInPath(Tid);
+
+impl<S: Send + Sync> FromRequestParts<S> for TidInPath {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
+        let path = Path::<String>::from_request_parts(parts, state).await;
+        let Path(text) = path.map_err(|rejection| Refusal::Invalid(rejection.body_text()))?;
+        Ok(TidInPath(proto::parse_tid(&text)?))
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Begin {
+    timeout_ms: Option<u64>,
+    #[serde(default)]
+    one_phase: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Enlist {
+    resource: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Execute {
+    steps: Vec<json::Step>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ExecuteWhole {
+    steps: Vec<json::Step>,
+    timeout_ms: Option<u64>,
+    #[serde(default)]
+    one_phase: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Commit {
+    prepared: Option<Vec<String>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Nothing {}
+
+async fn begin(State(node): Shared, Body(begin): Body<Begin>) -> Answer {
+    let tid = begin_here(&node, begin).await?.to_string();
+    Ok(Json(json!({ "tid": tid, "context": tid })))
+}
+
+async fn begin_here(node: &Node, Begin { timeout_ms, one_phase }: Begin) -> Result<Tid, Refusal> {
+    let own = node.own_tenure(READY_PATIENCE).await?;
+    match node.engine.ask(own.log, Request::Begin { timeout_ms, one_phase }).await? {
+        Reply::Begun(tid) => Ok(tid),
+        _ => Err(Refusal::NotHere),
+    }
+}
+
+async fn enlist(
+    State(node): Shared,
+    TidInPath(tid): TidInPath,
+    Body(body): Body<Enlist>,
+) -> Answer {
+    match node.ask(tid, Request::Enlist { tid, resource: body.resource }).await? {
+        Reply::Branches(xids) if let [xid] = xids[..] => {
+            Ok(Json(json!({ "xid": xid.to_string() })))
+        }
+        _ => Err(Refusal::NotHere.into()),
+    }
+}
+
+async fn execute(
+    State(node): Shared,
+    TidInPath(tid): TidInPath,
+    Body(body): Body<Execute>,
+) -> Answer {
+    let results = node.execute(tid, body.steps.into_iter().map(Into::into).collect()).await?;
+    Ok(Json(json!({ "results": json::results(results) })))
+}
+
+async fn commit(
+    State(node): Shared,
+    TidInPath(tid): TidInPath,
+    Body(body): Body<Commit>,
+) -> Answer {
+    let parse = |text: String| {
+        text.parse::<Xid>().map_err(|error| Refusal::Invalid(format!("{text:.80} is {error}")))
+    };
+    let prepared = body.prepared.into_iter().flatten().map(parse).collect::<Result<_, _>>()?;
+    decide(&node, tid, Request::Commit { tid, by: Committer::Caller { prepared } }).await
+}
+
+async fn abort(State(node): Shared, TidInPath(tid): TidInPath, _: Body<Nothing>) -> Answer {
+    decide(&node, tid, Request::Abort { tid, prepared: false }).await
+}
+
+async fn decide(node: &Node, tid: Tid, request: Request) -> Answer {
+    match node.ask(tid, request).await {
+        Ok(Reply::Standing(standing)) if matches!(standing.state, commit::State::Decided(_)) => {
+            Ok(describe(tid, "outcome", standing))
+        }
+        Ok(Reply::Standing(Standing { reason: Some(why), .. })) => Err(Failure::unknown(tid, why)),
+        Err(Refusal::Unavailable(why)) => Err(Failure::unknown(tid, why)),
+        Err(Refusal::NotHere) | Ok(_) => Err(Failure::unknown(tid, Refusal::NotHere)),
+        Err(refusal) => Err(refusal.into()),
+    }
+}
+
+async fn inquire(State(node): Shared, TidInPath(tid): TidInPath) -> Answer {
+    match node.ask(tid, Request::Inquire { tid, prepared: false }).await? {
+        Reply::Standing(standing) => Ok(describe(tid, "state", standing)),
+        _ => Err(Refusal::NotHere.into()),
+    }
+}
+
+fn describe(
+    tid: Tid,
+    state_key: &str,
+    Standing { state, reason, pending }: Standing,
+) -> Json<Value> {
+    let pending: Vec<_> = pending.iter().map(Xid::to_string).collect();
+    let mut body =
+        json!({ "tid": tid.to_string(), state_key: state.to_string(), "pending": pending });
+    if let Some(reason) = reason {
+        body["reason"] = reason.into();
+    }
+    Json(body)
+}
+
+async fn execute_whole(State(node): Shared, Body(body): Body<ExecuteWhole>) -> Answer {
+    let ExecuteWhole { steps, timeout_ms, one_phase } = body;
+    let steps: Vec<_> = steps.into_iter().map(Into::into).collect();
+    sql::vet(&steps)?;
+    let tid = begin_here(&node, Begin { timeout_ms, one_phase }).await?;
+    let unwanted = AbortOnDrop(&node, tid);
+    let results = match node.execute(tid, steps).await {
+        Ok(results) => results,
+        Err(Refusal::Aborted(reason)) => {
+            let tid = tid.to_string();
+            let body = json!({
+                "tid": tid, "outcome": "aborted", "pending": [], "reason": reason, "results": []
+            });
+            return Ok(Json(body));
+        }
+        Err(refusal) => return Err(refusal.into()),
+    };
+    std::mem::forget(unwanted);
+    let by = Committer::Caller { prepared: Vec::new() };
+    let mut answer = decide(&node, tid, Request::Commit { tid, by }).await?;
+    answer["results"] = json::results(results);
+    Ok(answer)
+}
+
+/// No one else knows the TID, so if the caller hangs up, nothing would end it before its timeout.
+struct AbortOnDrop<'a>(&'a Node, Tid);
+
+impl Drop for AbortOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.engine.tell(self.1.log, Request::Abort { tid: self.1, prepared: false });
+    }
+}
+
+async fn ready(State(node): Shared) -> Result<&'static str, Failure> {
+    node.own_tenure(Duration::ZERO).await?;
+    Ok("ready\n")
+}
+
+async fn metrics(State(node): Shared) -> impl IntoResponse {
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], metrics::render(&node).await)
+}

@@ -1,0 +1,60 @@
+//! SQL steps and their results, as JSON.
+
+use betroth_api::v1;
+use betroth_api::v1::value::Kind;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Step {
+    resource: String,
+    sql: String,
+    #[serde(default)]
+    params: Option<Vec<Value>>,
+}
+
+impl From<Step> for v1::Step {
+    fn from(Step { resource, sql, params }: Step) -> v1::Step {
+        v1::Step { resource, sql, params: params.into_iter().flatten().map(param).collect() }
+    }
+}
+
+fn param(value: Value) -> v1::Value {
+    let kind = match value {
+        Value::Null => None,
+        Value::Bool(boolean) => Some(Kind::Boolean(boolean)),
+        Value::Number(number) if let Some(integer) = number.as_i64() => {
+            Some(Kind::Integer(integer))
+        }
+        Value::String(text) => Some(Kind::Text(text)),
+        // As text, an amount keeps every digit that it was written with.
+        other => Some(Kind::Text(other.to_string())),
+    };
+    v1::Value { kind }
+}
+
+pub(super) fn results(results: v1::Results) -> Value {
+    let result = |v1::StepResult { columns, rows, rows_affected }| {
+        let rows: Vec<Value> = rows.into_iter().map(row).collect();
+        json!({ "columns": columns, "rows": rows, "rows_affected": rows_affected })
+    };
+    results.results.into_iter().map(result).collect()
+}
+
+fn row(row: v1::Row) -> Value {
+    let cell = |value: v1::Value| match value.kind {
+        None => Value::Null,
+        Some(Kind::Boolean(boolean)) => boolean.into(),
+        Some(Kind::Integer(integer)) => integer.into(),
+        Some(Kind::Float(float)) if float.is_finite() => float.into(),
+        Some(Kind::Float(float)) => float.to_string().replace("inf", "Infinity").into(),
+        Some(Kind::Text(text)) => text.into(),
+        Some(Kind::Binary(bytes)) => {
+            let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
+            let hex = digits.filter_map(|digit| char::from_digit(digit.into(), 16));
+            "\\x".chars().chain(hex).collect::<String>().into()
+        }
+    };
+    row.values.into_iter().map(cell).collect()
+}

@@ -1,0 +1,145 @@
+//! The node's half of a session's stream: replies and calls, gathered into frames.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use betroth_api::v1;
+use betroth_commit::Xid;
+use futures::Stream;
+use prost::Message;
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
+use tokio::time::timeout;
+use tonic::Status;
+
+/// How often an idle stream shows that the node is alive.
+const HEARTBEAT: Duration = Duration::from_millis(200);
+/// A frame stops growing here, which leaves room for the largest result.
+const FRAME_BYTES: usize = 1 << 20;
+
+enum Outgoing {
+    /// The permit counts the request as in flight until its reply has left.
+    Reply(v1::Reply, OwnedSemaphorePermit),
+    Call(v1::Call),
+    Recover,
+    End(Option<Status>),
+}
+
+pub(crate) struct Link {
+    out: mpsc::UnboundedSender<Outgoing>,
+    /// `None` once the session is over.
+    calls: Mutex<Option<Calls>>,
+}
+
+#[derive(Default)]
+struct Calls {
+    last_id: u64,
+    waiting: HashMap<u64, oneshot::Sender<v1::Answer>>,
+}
+
+impl Link {
+    pub fn new() -> (Arc<Link>, impl Stream<Item = Result<v1::NodeFrame, Status>>) {
+        let (out, outgoing) = mpsc::unbounded_channel();
+        let link = Link { out, calls: Mutex::new(Some(Calls::default())) };
+        let writer = Writer { outgoing, greeted: false, end: None };
+        (Arc::new(link), futures::stream::unfold(writer, Writer::next))
+    }
+
+    fn calls(&self) -> MutexGuard<'_, Option<Calls>> {
+        self.calls.lock().expect("a panic ends the process")
+    }
+
+    /// A client that has gone needs no answer.
+    fn send(&self, outgoing: Outgoing) {
+        let _ = self.out.send(outgoing);
+    }
+
+    pub fn reply(&self, reply: v1::Reply, permit: OwnedSemaphorePermit) {
+        self.send(Outgoing::Reply(reply, permit));
+    }
+
+    pub fn ask_to_recover(&self) {
+        self.send(Outgoing::Recover);
+    }
+
+    /// Calls the session's resource manager. `None` if the session ends first.
+    pub async fn call(&self, verb: i32, xid: Xid) -> Option<v1::Answer> {
+        let (sender, receiver) = oneshot::channel();
+        let id = self.calls().as_mut().map(|calls| {
+            calls.last_id += 1;
+            calls.waiting.insert(calls.last_id, sender);
+            calls.last_id
+        })?;
+        let _forget = Forget(self, id);
+        self.send(Outgoing::Call(v1::Call { id, verb, xid: xid.to_string() }));
+        receiver.await.ok()
+    }
+
+    pub fn answered(&self, answer: v1::Answer) {
+        if let Some(sender) = self.take_call(answer.id) {
+            let _ = sender.send(answer);
+        }
+    }
+
+    fn take_call(&self, id: u64) -> Option<oneshot::Sender<v1::Answer>> {
+        self.calls().as_mut()?.waiting.remove(&id)
+    }
+
+    pub fn close(&self, status: Option<Status>) {
+        *self.calls() = None;
+        self.send(Outgoing::End(status));
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.calls().is_none()
+    }
+
+    /// Waits until the client has stopped reading.
+    pub async fn hung_up(&self) {
+        self.out.closed().await;
+    }
+}
+
+/// Forgets a call that was given up.
+struct Forget<'a>(&'a Link, u64);
+
+impl Drop for Forget<'_> {
+    fn drop(&mut self) {
+        self.0.take_call(self.1);
+    }
+}
+
+struct Writer {
+    outgoing: mpsc::UnboundedReceiver<Outgoing>,
+    greeted: bool,
+    end: Option<Option<Status>>,
+}
+
+impl Writer {
+    async fn next(mut self) -> Option<(Result<v1::NodeFrame, Status>, Writer)> {
+        if let Some(status) = &mut self.end {
+            return Some((Err(status.take()?), self));
+        }
+        let mut next = None;
+        if std::mem::replace(&mut self.greeted, true) {
+            next = timeout(HEARTBEAT, self.outgoing.recv()).await.ok().flatten();
+        }
+        let (mut frame, mut bytes) = (v1::NodeFrame::default(), 0);
+        while let Some(outgoing) = next {
+            match outgoing {
+                Outgoing::Reply(reply, _permit) => {
+                    bytes += reply.encoded_len();
+                    frame.replies.push(reply);
+                }
+                Outgoing::Call(call) => {
+                    bytes += call.encoded_len();
+                    frame.calls.push(call);
+                }
+                Outgoing::Recover => frame.recover = true,
+                Outgoing::End(status) => self.end = Some(status),
+            }
+            next = (bytes < FRAME_BYTES).then(|| self.outgoing.try_recv().ok()).flatten();
+        }
+        Some((Ok(frame), self))
+    }
+}

@@ -1,0 +1,47 @@
+//! The client port: gRPC and HTTP side by side.
+
+mod admin;
+mod http;
+mod json;
+mod link;
+mod metrics;
+mod proto;
+mod session;
+mod status;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use betroth_api::v1::admin_server::AdminServer;
+use betroth_api::v1::transactions_server::TransactionsServer;
+use betroth_api::{MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES};
+pub(crate) use link::Link;
+use tokio::net::TcpListener;
+use tonic::service::Routes;
+use tonic::transport::Server;
+use tonic::transport::server::TcpIncoming;
+
+use crate::node::Node;
+
+/// An application that is silent for the sum of these has gone away.
+const PING_INTERVAL: Duration = Duration::from_secs(2);
+const PING_TIMEOUT: Duration = Duration::from_secs(8);
+
+pub(crate) async fn serve(
+    node: Arc<Node>,
+    listener: TcpListener,
+) -> Result<(), tonic::transport::Error> {
+    let transactions = TransactionsServer::new(session::Sessions::new(node.clone()))
+        .max_decoding_message_size(MAX_REQUEST_BYTES)
+        .max_encoding_message_size(MAX_RESPONSE_BYTES);
+    let admin = AdminServer::new(admin::Operator(node.clone()))
+        .max_decoding_message_size(MAX_REQUEST_BYTES)
+        .max_encoding_message_size(MAX_RESPONSE_BYTES);
+    Server::builder()
+        .accept_http1(true)
+        .http2_keepalive_interval(Some(PING_INTERVAL))
+        .http2_keepalive_timeout(Some(PING_TIMEOUT))
+        .add_routes(Routes::from(http::router(node)).add_service(transactions).add_service(admin))
+        .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)))
+        .await
+}
