@@ -7,7 +7,7 @@ use betroth_types::{ExtentId, LogId, Tenure};
 use crate::format::{BatchHeader, Mark, Owner, Stamp};
 use crate::io::{Buffer, IoError, IoResult, whole_read};
 use crate::layout::Layout;
-use crate::reader::{Contents, ReadError, Reader, Step};
+use crate::reader::{Contents, Damage, ReadError, Reader, Step};
 
 /// A live writer can release and reuse extents under a dump, which then looks like damage.
 const TRIES: usize = 3;
@@ -90,6 +90,8 @@ pub fn dump(
     Ok(dumps.into_values().collect())
 }
 
+/// Reads a tenure's last extents, and more only while no snapshot turns up: it may have left its
+/// stamp on most of the volume.
 fn read_tenure(
     layout: &Layout,
     log: LogId,
@@ -97,7 +99,24 @@ fn read_tenure(
     read: &mut impl FnMut(u64, usize) -> IoResult,
 ) -> Result<Option<Contents>, ReadError> {
     let owner = Owner { cluster: layout.cluster, log, tenure: found.tenure };
-    let mut reader = Reader::new(*layout, owner, &found.extents);
+    let mut count = 8;
+    loop {
+        let last = found.extents.iter().rev().take(count).map(|(&n, &id)| (n, id)).collect();
+        match run(Reader::new(*layout, owner, &last), read) {
+            Ok(None) | Err(ReadError::Io(_) | ReadError::Damaged(Damage::NoOpening { .. }))
+                if count < found.extents.len() =>
+            {
+                count *= 4
+            }
+            verdict => return verdict,
+        }
+    }
+}
+
+fn run(
+    mut reader: Reader,
+    read: &mut impl FnMut(u64, usize) -> IoResult,
+) -> Result<Option<Contents>, ReadError> {
     loop {
         match reader.poll() {
             Step::Read { span, offset, len } => reader.read_done(span, read(offset, len)),

@@ -32,8 +32,9 @@ pub(super) fn format(
     progress: &mut dyn FnMut(u64, u64),
 ) -> Result<Layout, VolumeError> {
     let created = create_if_missing(path, options)?;
-    let result = Device::open(path, Access::Exclusive)
-        .and_then(|device| format_device(&device, options, progress));
+    let result = Device::open(path, Access::Exclusive).and_then(|device| {
+        locks::without_writers(&device.file, path, || format_device(&device, options, progress))
+    });
     if created && result.is_err() {
         // The first error is the one to report.
         let _ = fs::remove_file(path);
@@ -69,7 +70,6 @@ fn format_device(
     progress: &mut dyn FnMut(u64, u64),
 ) -> Result<Layout, VolumeError> {
     let path = &device.path;
-    locks::exclude_writers(&device.file, path)?;
     if !options.force
         && let Some(what) = device.contents()?
     {

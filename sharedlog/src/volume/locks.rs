@@ -25,8 +25,18 @@ pub(super) fn enter(file: &File, path: &Path, writer: WriterId) -> Result<(), Vo
     take(file, path, range(offset_of(writer), 1))
 }
 
-pub(super) fn exclude_writers(file: &File, path: &Path) -> Result<(), VolumeError> {
-    take(file, path, range(FIRST_OFFSET, OFFSETS))
+/// Runs `work` while no writer on this host has the volume open.
+pub(super) fn without_writers<T>(
+    file: &File,
+    path: &Path,
+    work: impl FnOnce() -> Result<T, VolumeError>,
+) -> Result<T, VolumeError> {
+    let all = range(FIRST_OFFSET, OFFSETS);
+    take(file, path, all)?;
+    let result = work();
+    // Closing is not enough: a child process that is just starting holds a copy of the file.
+    let unlocked = take(file, path, libc::flock { l_type: libc::F_UNLCK as i16, ..all });
+    result.and_then(|value| unlocked.map(|()| value))
 }
 
 /// Whether `file` could take the lock of `writer`.

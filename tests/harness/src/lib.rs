@@ -1,1 +1,3 @@
 //! Real databases, devices and nodes for tests.
+
+pub mod disk;
