@@ -27,9 +27,10 @@ impl Error {
 /// How a commit in one phase ended.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum OnePhase {
+    /// It committed, durably.
     Committed,
     /// It rolled back, for this reason.
     Aborted(String),
-    /// The reply was lost. Only the data can tell whether it committed.
+    /// It may have committed or not, for this reason. Only the data can tell.
     Unknown(String),
 }

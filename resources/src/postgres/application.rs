@@ -7,6 +7,7 @@
 use std::error::Error as _;
 
 use betroth_commit::{Finish, LocalId, Outcome, Xid};
+use futures::FutureExt;
 use postgres_protocol::escape::escape_literal;
 use tokio_postgres::error::Severity;
 use tokio_postgres::{Client, SimpleQueryMessage};
@@ -133,6 +134,17 @@ pub async fn roll_back(client: &Client, xid: Xid) -> Result<(), Failure> {
     }
 }
 
+/// Queues a rollback ahead of whatever the application sends next, and does not wait for it.
+pub fn abandon(client: &Client) {
+    // The driver queues a request when it is first polled.
+    _ = client.batch_execute("ROLLBACK").now_or_never();
+}
+
+/// As [`abandon`], for a branch whose [`prepare`] has not answered.
+pub fn abandon_prepared(client: &Client, xid: Xid) {
+    _ = client.batch_execute(&statements::finish(xid, Outcome::Aborted)).now_or_never();
+}
+
 /// After an error, the connection is in no transaction.
 async fn guarded(client: &Client, xid: Xid, sql: &str) -> Result<Answer, Failure> {
     if client.is_closed() {
@@ -150,7 +162,7 @@ async fn guarded(client: &Client, xid: Xid, sql: &str) -> Result<Answer, Failure
         Failure::Ended
     } else if reason.contains(ROLE_CHANGED) {
         Failure::RolledBack(
-            "the connection's role is not the one that it was first enlisted with, so a node \
+            "the connection's role is not the one that the node admitted, so a node \
              might be unable to finish its branch; restore the role before the commit"
                 .into(),
         )

@@ -1,0 +1,365 @@
+//! Commits or aborts a transaction.
+//!
+//! Until `Commit` is queued, nothing can commit the transaction, so the SDK may abort it alone.
+//! From then on, a prepared branch is finished only with an outcome that a node has told.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use betroth_api::v1::{self, request};
+use betroth_commit::{Finish, LocalId, Outcome};
+use betroth_resources::postgres::application::{self, Failure};
+use futures::future::join_all;
+use tokio::runtime::Handle;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use crate::lease::Lease;
+use crate::link::Anchor;
+use crate::postgres::{Admission, Shared};
+use crate::session::{self, Awaited};
+use crate::standing::Standing;
+use crate::transaction::TIMED_OUT;
+use crate::{Committed, Error, State, Tid, Xid};
+
+/// A branch on one of the application's connections.
+pub(crate) struct Branch {
+    pub xid: Xid,
+    pub connection: Arc<Shared>,
+    pub admission: Arc<Admission>,
+    pub read_only: bool,
+    pub progress: Progress,
+    pub _turn: OwnedSemaphorePermit,
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) enum Progress {
+    Open,
+    /// Its vote was asked for and not heard. It may be open, or prepared.
+    Voting,
+    /// With no id if it wrote nothing.
+    Prepared(Option<LocalId>),
+    Over,
+    /// Someone else ended it.
+    Damaged(String),
+}
+
+impl Branch {
+    fn blame(&self, problem: impl std::fmt::Display) -> String {
+        format!("{}: {problem}", self.admission.resource)
+    }
+
+    fn is_prepared(&self) -> bool {
+        matches!(self.progress, Progress::Prepared(_))
+    }
+
+    fn note(&mut self, failure: &Failure) {
+        match failure {
+            Failure::RolledBack(_) => self.progress = Progress::Over,
+            Failure::Ended => self.progress = Progress::Damaged(self.blame(failure)),
+            Failure::Lost(_) => {}
+        }
+    }
+
+    async fn vote(&mut self) -> Result<(), String> {
+        let client = &self.connection.client;
+        self.progress = Progress::Voting;
+        let vote = if self.read_only {
+            application::confirm_read_only(client, self.xid).await.map(|()| Progress::Open)
+        } else {
+            application::prepare(client, self.xid, &self.admission.role)
+                .await
+                .map(Progress::Prepared)
+        };
+        match vote {
+            Ok(progress) => self.progress = progress,
+            Err(failure) => {
+                self.connection.forget_admissions();
+                self.note(&failure);
+                return Err(self.blame(failure));
+            }
+        }
+        Ok(())
+    }
+
+    /// Leaves a prepared branch as it is if it cannot be finished.
+    async fn finish(&mut self, outcome: Outcome) {
+        let client = &self.connection.client;
+        match (&self.progress, outcome) {
+            (&Progress::Prepared(id), _) => {
+                match application::finish(client, self.xid, outcome, id).await {
+                    Finish::Done => self.progress = Progress::Over,
+                    Finish::Damaged(damage) => {
+                        self.progress = Progress::Damaged(self.blame(damage))
+                    }
+                    Finish::Failed(problem) => {
+                        tracing::debug!(xid = %self.xid, problem, "left a branch to the cluster");
+                    }
+                }
+            }
+            // Only a read-only branch is still open at a commit, and it has nothing to lose.
+            (Progress::Open, Outcome::Committed) => {
+                _ = application::commit(client, self.xid).await;
+                self.progress = Progress::Over;
+            }
+            (Progress::Open, Outcome::Aborted) => {
+                match application::roll_back(client, self.xid).await {
+                    Ok(()) => self.progress = Progress::Over,
+                    Err(failure) => self.note(&failure),
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Queues a rollback behind whatever the connection is still doing.
+    fn abandon(&mut self) {
+        if matches!(self.progress, Progress::Open | Progress::Voting) {
+            application::abandon(&self.connection.client);
+            if self.progress == Progress::Voting && !self.read_only {
+                application::abandon_prepared(&self.connection.client, self.xid);
+            }
+            self.progress = Progress::Over;
+        }
+    }
+}
+
+/// The fields drop in order: the lease's release must be queued before the session can close.
+pub(crate) struct Ending {
+    pub branches: Vec<Branch>,
+    pub lease: Arc<Lease>,
+    pub anchor: Arc<Anchor>,
+    pub tid: Tid,
+    pub deadline: Instant,
+    /// Whether the TID has left the SDK, so that there may be branches besides ours.
+    pub announced: bool,
+}
+
+impl Drop for Ending {
+    /// No connection goes back to the application inside a transaction.
+    fn drop(&mut self) {
+        self.branches.iter_mut().for_each(Branch::abandon);
+    }
+}
+
+impl Ending {
+    fn abort_request(&self) -> request::Kind {
+        let prepared = self.branches.iter().any(Branch::is_prepared);
+        request::Kind::Abort(v1::Abort { tid: self.tid.to_string(), prepared })
+    }
+
+    pub fn abandon(self) {
+        if self.announced {
+            self.lease.session.tell(self.abort_request());
+        }
+    }
+
+    pub async fn abort(mut self) -> Result<(), Error> {
+        let told = self.announced.then(|| self.lease.session.send(self.abort_request()));
+        self.finish(Outcome::Aborted).await;
+        if let Some(Ok(reply)) = told {
+            _ = timeout(self.anchor.link.settings.search, reply).await;
+        }
+        self.damage().map_or(Ok(()), Err)
+    }
+
+    pub async fn commit(mut self, doom: Option<String>) -> Result<Committed, Error> {
+        if let Some(reason) = doom {
+            return Err(self.give_up(reason).await);
+        }
+        let writers = self.branches.iter().filter(|branch| !branch.read_only).count();
+        let one_phase = self.tid.one_phase && !self.announced;
+        if one_phase && writers <= 1 {
+            return self.commit_in_one_phase().await;
+        }
+        if self.lease.session.is_closed() {
+            return Err(self.give_up(self.lease.session.lost().into_reason()).await);
+        }
+        if let Err(reason) = self.vote(|_| true).await {
+            return Err(self.give_up(reason).await);
+        }
+        if one_phase
+            && !self.branches.iter().any(|b| matches!(b.progress, Progress::Prepared(Some(_))))
+        {
+            // Nothing was written, so it makes no difference what a sweep does to a branch.
+            self.finish(Outcome::Committed).await;
+            return Ok(self.committed(Vec::new()));
+        }
+        match self.lease.session.send(self.commit_request()) {
+            Ok(reply) => self.obey(reply).await,
+            Err(error) => Err(self.give_up(error.into_reason()).await),
+        }
+    }
+
+    fn commit_request(&self) -> request::Kind {
+        let listed = |branch: &Branch| match branch.progress {
+            Progress::Prepared(id) => Some(v1::PreparedBranch {
+                number: branch.xid.branch.0.into(),
+                resource: branch.admission.resource.clone(),
+                local_id: id.map(|id| id.0),
+            }),
+            _ => None,
+        };
+        let prepared = self.branches.iter().filter_map(listed).collect();
+        request::Kind::Commit(v1::Commit { tid: self.tid.to_string(), prepared })
+    }
+
+    async fn vote(&mut self, asked: impl Fn(&Branch) -> bool) -> Result<(), String> {
+        let votes = self.branches.iter_mut().filter(|branch| asked(branch)).map(Branch::vote);
+        match timeout_at(self.deadline, join_all(votes)).await {
+            Ok(votes) => votes.into_iter().collect::<Result<(), _>>()?,
+            Err(_) => return Err(format!("{TIMED_OUT} while its branches were voting")),
+        }
+        if Instant::now() < self.deadline { Ok(()) } else { Err(TIMED_OUT.into()) }
+    }
+
+    async fn commit_in_one_phase(mut self) -> Result<Committed, Error> {
+        if let Err(reason) = self.vote(|branch| branch.read_only).await {
+            return Err(self.give_up(reason).await);
+        }
+        let limit = self.deadline + self.anchor.link.settings.search;
+        if let Some(writer) = self.branches.iter_mut().find(|branch| !branch.read_only) {
+            let commit = application::commit(&writer.connection.client, writer.xid);
+            let result = timeout_at(limit, commit).await;
+            match result.unwrap_or_else(|_| Err(Failure::Lost("no answer".into()))) {
+                Ok(()) => writer.progress = Progress::Over,
+                Err(Failure::Lost(cause)) => {
+                    let advice =
+                        "a commit in one phase leaves no record, so only the data can tell";
+                    let reason = format!("{}; {advice}", writer.blame(cause));
+                    return Err(Error::Unknown { tid: self.tid, reason });
+                }
+                Err(failure) => {
+                    writer.note(&failure);
+                    let reason = writer.blame(failure);
+                    return Err(self.give_up(reason).await);
+                }
+            }
+        }
+        self.finish(Outcome::Committed).await;
+        Ok(self.committed(Vec::new()))
+    }
+
+    /// Learns the decision, from the reply or else from any node, and carries it out.
+    async fn obey(mut self, reply: Awaited) -> Result<Committed, Error> {
+        let (link, tid) = (&self.anchor.link, self.tid);
+        let mut decision = match timeout_at(self.deadline + link.settings.search, reply).await {
+            Ok(Ok(reply)) => decided(tid, session::open(reply, Some(tid)).and_then(Standing::read)),
+            Ok(Err(_)) => Err(self.lease.session.lost()),
+            Err(_) => Err(Error::Unavailable("the node did not answer the commit".into())),
+        };
+        if let Err(trouble) = &decision
+            && !matches!(trouble, Error::Aborted { .. })
+        {
+            let trouble = trouble.clone().into_reason();
+            let answer = Box::pin(link.ask(self.abort_request(), Some(tid))).await;
+            decision = decided(tid, answer.and_then(Standing::read)).map_err(|error| match error {
+                Error::Aborted { .. } => Error::Aborted { tid, reason: trouble },
+                error => {
+                    Error::Unknown { tid, reason: format!("{trouble}; {}", error.into_reason()) }
+                }
+            });
+        }
+        match decision {
+            Ok(pending) => {
+                let listed = self.branches.iter().any(Branch::is_prepared);
+                self.finish(Outcome::Committed).await;
+                if listed
+                    && self.branches.iter().all(|b| b.read_only || b.progress == Progress::Over)
+                {
+                    let finished = v1::Finished { tid: tid.to_string() };
+                    self.lease.session.tell_lazily(request::Kind::Finished(finished));
+                }
+                Ok(self.committed(pending))
+            }
+            Err(Error::Aborted { reason, .. }) => Err(self.roll_back(reason).await),
+            Err(unknown) => Err(unknown),
+        }
+    }
+
+    /// Aborts a transaction whose `Commit` was never sent.
+    async fn give_up(&mut self, reason: String) -> Error {
+        // A sweep may have seen a branch, and would leave it for as long as the TID seems active.
+        let prepared = |b: &Branch| matches!(b.progress, Progress::Voting | Progress::Prepared(_));
+        if self.announced || self.branches.iter().any(prepared) {
+            self.lease.session.tell_lazily(self.abort_request());
+        }
+        self.roll_back(reason).await
+    }
+
+    async fn roll_back(&mut self, reason: String) -> Error {
+        Box::pin(self.finish(Outcome::Aborted)).await;
+        self.damage().unwrap_or(Error::Aborted { tid: self.tid, reason })
+    }
+
+    async fn finish(&mut self, outcome: Outcome) {
+        let finishes = self.branches.iter_mut().map(|branch| branch.finish(outcome));
+        _ = timeout(self.anchor.link.settings.search, join_all(finishes)).await;
+    }
+
+    fn damage(&self) -> Option<Error> {
+        self.branches.iter().find_map(|branch| match &branch.progress {
+            Progress::Damaged(reason) => {
+                Some(Error::Damaged { tid: self.tid, reason: reason.clone() })
+            }
+            _ => None,
+        })
+    }
+
+    /// Of its own branches, the SDK knows better than the node which are pending.
+    fn committed(&self, mut pending: Vec<Xid>) -> Committed {
+        pending.retain(|xid| self.branches.iter().all(|branch| branch.xid != *xid));
+        for branch in self.branches.iter().filter(|b| !b.read_only && b.progress != Progress::Over)
+        {
+            if let Progress::Damaged(damage) = &branch.progress {
+                tracing::error!(xid = %branch.xid, damage, "a branch is damaged");
+            }
+            pending.push(branch.xid);
+        }
+        Committed { tid: self.tid, pending }
+    }
+}
+
+/// A commit's pending branches, or else why it is not known to be one.
+fn decided(tid: Tid, standing: Result<Standing, Error>) -> Result<Vec<Xid>, Error> {
+    let Standing { state, reason, pending } = standing?;
+    let reason =
+        || if reason.is_empty() { format!("the node says that it is {state}") } else { reason };
+    match state {
+        State::Committed => Ok(pending),
+        State::Aborted => Err(Error::Aborted { tid, reason: reason() }),
+        _ => Err(Error::Unknown { tid, reason: reason() }),
+    }
+}
+
+/// Runs `future` in the caller's task, and in a task of its own only if the caller drops it.
+pub(crate) fn carry_on<F>(future: F) -> impl Future<Output = F::Output>
+where
+    F: Future<Output: Send> + Send + 'static,
+{
+    CarryOn(Some(Box::pin(future)))
+}
+
+struct CarryOn<F: Future<Output: Send> + Send + 'static>(Option<Pin<Box<F>>>);
+
+impl<F: Future<Output: Send> + Send + 'static> Future for CarryOn<F> {
+    type Output = F::Output;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let Some(future) = &mut self.0 else { return Poll::Pending };
+        let output = ready!(future.as_mut().poll(cx));
+        self.0 = None;
+        Poll::Ready(output)
+    }
+}
+
+impl<F: Future<Output: Send> + Send + 'static> Drop for CarryOn<F> {
+    fn drop(&mut self) {
+        if let Some(future) = self.0.take()
+            && let Ok(runtime) = Handle::try_current()
+        {
+            runtime.spawn(future);
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! What can go wrong, sorted by what the caller may do next.
+
+use betroth_api::v1;
+use betroth_api::v1::error::Code;
+
+use crate::Tid;
+
+/// An error from the SDK.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The transaction did not commit and never will. It is safe to run its work again.
+    #[error("transaction {tid} aborted: {reason}")]
+    #[non_exhaustive]
+    Aborted {
+        /// The transaction.
+        tid: Tid,
+        /// Why it aborted.
+        reason: String,
+    },
+    /// The transaction may have committed, in all its branches or in none. Do not run its work
+    /// again until [`Client::state`](crate::Client::state) or the data says which.
+    #[error("the outcome of transaction {tid} is unknown: {reason}")]
+    #[non_exhaustive]
+    Unknown {
+        /// The transaction.
+        tid: Tid,
+        /// Why the outcome could not be found.
+        reason: String,
+    },
+    /// Betroth did not commit the transaction, but a branch was ended behind its back, and that
+    /// branch's work may stand. The data needs a look.
+    #[error("transaction {tid} is damaged: {reason}")]
+    #[non_exhaustive]
+    Damaged {
+        /// The transaction.
+        tid: Tid,
+        /// Which branch, and what happened to it.
+        reason: String,
+    },
+    /// The request is wrong or not allowed. It will fail again until its cause is fixed.
+    #[error("{0}")]
+    Refused(String),
+    /// No node, or no database, could serve the request in time. Try again.
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+impl Error {
+    /// `tid` is the transaction that the refused request was about.
+    pub(crate) fn from_node(error: v1::Error, tid: Option<Tid>) -> Error {
+        match (error.code(), tid) {
+            (Code::Aborted, Some(tid)) => Error::Aborted { tid, reason: error.message },
+            (Code::Unavailable, _) => Error::Unavailable(error.message),
+            _ => Error::Refused(error.message),
+        }
+    }
+
+    pub(crate) fn bad_reply() -> Error {
+        Error::Refused("the node's reply makes no sense; use an SDK of the node's version".into())
+    }
+
+    /// The message, without the transaction that it is about.
+    pub(crate) fn into_reason(self) -> String {
+        match self {
+            Error::Aborted { reason, .. }
+            | Error::Unknown { reason, .. }
+            | Error::Damaged { reason, .. }
+            | Error::Refused(reason)
+            | Error::Unavailable(reason) => reason,
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! How a transaction stands, as a node tells it.
+
+use std::fmt;
+
+use betroth_api::v1::{self, reply, request};
+
+use crate::link::Link;
+use crate::{Error, Tid, Xid};
+
+/// How a transaction stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum State {
+    /// It is taking work.
+    Active,
+    /// Its branches are voting.
+    Preparing,
+    /// It has voted yes, and waits for its superior's decision.
+    Prepared,
+    /// It committed. Some branches may still be finishing.
+    Committed,
+    /// It aborted.
+    Aborted,
+    /// It is older than the cluster's history, or may have committed without leaving a record.
+    Unknown,
+}
+
+impl fmt::Display for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            State::Active => "active",
+            State::Preparing => "preparing",
+            State::Prepared => "prepared",
+            State::Committed => "committed",
+            State::Aborted => "aborted",
+            State::Unknown => "unknown",
+        })
+    }
+}
+
+pub(crate) struct Standing {
+    pub state: State,
+    pub reason: String,
+    pub pending: Vec<Xid>,
+}
+
+impl Standing {
+    pub fn read(reply: Option<reply::Kind>) -> Result<Standing, Error> {
+        let Some(reply::Kind::Standing(standing)) = reply else { return Err(Error::bad_reply()) };
+        let state = match standing.state() {
+            v1::State::Active => State::Active,
+            v1::State::Preparing => State::Preparing,
+            v1::State::Prepared => State::Prepared,
+            v1::State::Committed => State::Committed,
+            v1::State::Aborted => State::Aborted,
+            v1::State::Unknown => State::Unknown,
+            v1::State::Unspecified => return Err(Error::bad_reply()),
+        };
+        let pending = standing.pending.iter().filter_map(|xid| xid.parse().ok()).collect();
+        Ok(Standing { state, reason: standing.reason, pending })
+    }
+
+    /// `prepared` says that the caller knows of a prepared branch.
+    pub async fn inquire(link: &Link, tid: Tid, prepared: bool) -> Result<Standing, Error> {
+        let inquire = request::Kind::Inquire(v1::Inquire { tid: tid.to_string(), prepared });
+        Standing::read(link.ask(inquire, Some(tid)).await?)
+    }
+}

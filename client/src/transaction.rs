@@ -1,0 +1,256 @@
+//! A transaction while it takes work.
+
+use std::fmt;
+use std::sync::{Arc, Mutex, Once};
+use std::time::Duration;
+
+use betroth_api::v1::{self, reply, request};
+use betroth_commit::BranchNumber;
+use betroth_resources::postgres::application;
+use tokio::time::{Instant, timeout_at};
+
+use crate::ending::{Branch, Ending, Progress, carry_on};
+use crate::lease::Lease;
+use crate::link::Anchor;
+use crate::postgres::{Connection, database_error};
+use crate::{Error, Rows, Tid, Value, Xid, convert, lock};
+
+/// A transaction. Dropping it aborts it, without waiting.
+#[must_use = "a transaction aborts unless it is committed"]
+pub struct Transaction {
+    anchor: Arc<Anchor>,
+    lease: Arc<Lease>,
+    tid: Tid,
+    deadline: Instant,
+    announce: Once,
+    /// `None` once an [`Ending`] has taken over.
+    work: Mutex<Option<Work>>,
+}
+
+#[derive(Default)]
+struct Work {
+    branches: Vec<Branch>,
+    /// Why it can only abort.
+    doom: Option<String>,
+}
+
+/// A transaction that committed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Committed {
+    /// The transaction.
+    pub tid: Tid,
+    /// The branches that are not finished yet, and whose changes may not show yet. The cluster
+    /// keeps at them.
+    pub pending: Vec<Xid>,
+}
+
+/// One statement for [`Transaction::execute_steps`].
+#[derive(Clone, Debug)]
+pub struct Step(v1::Step);
+
+impl Step {
+    /// `sql` is one statement, with `$1`, `$2` and so on for its `params`.
+    pub fn new(resource: &str, sql: &str, params: &[Value]) -> Step {
+        let params = params.iter().cloned().map(convert::value_to_proto).collect();
+        Step(v1::Step { resource: resource.to_owned(), sql: sql.to_owned(), params })
+    }
+}
+
+pub(crate) const TIMED_OUT: &str = "its timeout passed";
+
+impl fmt::Debug for Transaction {
+    // Showing the TID would hand it out.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Transaction").finish_non_exhaustive()
+    }
+}
+
+impl Transaction {
+    pub(crate) fn new(anchor: Arc<Anchor>, lease: Arc<Lease>, tid: Tid, timeout: Duration) -> Self {
+        let (deadline, work) = (Instant::now() + timeout, Mutex::new(Some(Work::default())));
+        Transaction { anchor, lease, tid, deadline, announce: Once::new(), work }
+    }
+
+    /// The transaction's id, for a [resource manager](crate::Manager::join) or another process to
+    /// join it by. From this call on, the commit always goes through the node.
+    pub fn tid(&self) -> Tid {
+        self.announce.call_once(|| {
+            let left = self.deadline.saturating_duration_since(Instant::now());
+            let timeout_ms = (left.as_millis() as u64).max(1);
+            let announce = v1::Announce { tid: self.tid.to_string(), timeout_ms };
+            self.lease.session.tell(request::Kind::Announce(announce));
+        });
+        self.tid
+    }
+
+    fn work<T>(&self, change: impl FnOnce(&mut Work) -> T) -> T {
+        change(lock(&self.work).as_mut().expect("an ending consumes the transaction"))
+    }
+
+    fn aborted(&self, reason: impl Into<String>) -> Error {
+        Error::Aborted { tid: self.tid, reason: reason.into() }
+    }
+
+    fn check_alive(&self) -> Result<(), Error> {
+        match self.work(|work| work.doom.clone()) {
+            Some(reason) => Err(self.aborted(reason)),
+            None if Instant::now() >= self.deadline => Err(self.aborted(TIMED_OUT)),
+            None => Ok(()),
+        }
+    }
+
+    /// Begins a branch on `connection`, which must lead to the database registered as `resource`.
+    /// Until the transaction ends, what you run on the connection is part of it.
+    ///
+    /// Savepoints and `SET TRANSACTION` are allowed. `COMMIT` and `ROLLBACK` are not: they end in
+    /// [`Error::Damaged`]. Several connections can be enlisted at once, with `try_join!`.
+    pub async fn enlist(&self, resource: &str, connection: &Connection) -> Result<(), Error> {
+        self.enlist_as(resource, connection, false).await
+    }
+
+    /// As [`Transaction::enlist`], for a branch that only reads. It is never prepared, and keeps
+    /// its locks until the outcome is known.
+    pub async fn enlist_read_only(
+        &self,
+        resource: &str,
+        connection: &Connection,
+    ) -> Result<(), Error> {
+        self.enlist_as(resource, connection, true).await
+    }
+
+    async fn enlist_as(
+        &self,
+        resource: &str,
+        connection: &Connection,
+        read_only: bool,
+    ) -> Result<(), Error> {
+        self.check_alive()?;
+        let connection = &connection.shared;
+        let same = |branch: &Branch| {
+            Arc::ptr_eq(&branch.connection, connection)
+                && branch.admission.resource == resource
+                && branch.read_only == read_only
+        };
+        if self.work(|work| work.branches.iter().any(same)) {
+            return Ok(());
+        }
+        let enlist = async {
+            let turn = connection.take_turn().await?;
+            let admission = connection.admit(&self.anchor.link, self.tid, resource).await?;
+            // Listed before it begins, so that it is rolled back even if this future is dropped.
+            let xid = self.work(|work| {
+                let number = BranchNumber(work.branches.len() as u16);
+                if number >= BranchNumber::FIRST_GIVEN_BY_NODE {
+                    return Err(Error::Refused("the transaction has too many branches".into()));
+                }
+                let xid = Xid { tid: self.tid, branch: number };
+                let (connection, progress) = (connection.clone(), Progress::Open);
+                work.branches.push(Branch {
+                    xid,
+                    connection,
+                    admission,
+                    read_only,
+                    progress,
+                    _turn: turn,
+                });
+                Ok(xid)
+            })?;
+            application::begin(&connection.client, xid, read_only).await.map_err(|error| {
+                application::abandon(&connection.client);
+                self.work(|work| {
+                    work.branches[usize::from(xid.branch.0)].progress = Progress::Over;
+                    work.doom.get_or_insert(format!("{resource} could not begin: {error}"));
+                });
+                database_error(error)
+            })
+        };
+        timeout_at(self.deadline, enlist).await.unwrap_or_else(|_| Err(self.aborted(TIMED_OUT)))
+    }
+
+    /// Has the node run one statement on `resource`, which must have been added with `--allow-sql`.
+    /// `$1`, `$2` and so on stand for `params`.
+    ///
+    /// If this fails, or its future is dropped midway, the transaction can only abort.
+    pub async fn execute(
+        &mut self,
+        resource: &str,
+        sql: &str,
+        params: &[Value],
+    ) -> Result<Rows, Error> {
+        let mut results = self.execute_steps([Step::new(resource, sql, params)]).await?;
+        results.pop().ok_or_else(Error::bad_reply)
+    }
+
+    /// As [`Transaction::execute`], for several statements in one round trip. They run in order.
+    pub async fn execute_steps(
+        &mut self,
+        steps: impl IntoIterator<Item = Step>,
+    ) -> Result<Vec<Rows>, Error> {
+        self.check_alive()?;
+        let steps: Vec<_> = steps.into_iter().map(|step| step.0).collect();
+        let count = steps.len();
+        let execute = request::Kind::Execute(v1::Execute { tid: self.tid().to_string(), steps });
+        self.work(|work| work.doom = Some("a call to `execute` was given up midway".into()));
+
+        // At the deadline the node aborts, and can say better why.
+        let limit = self.deadline + self.anchor.link.settings.search;
+        let session = &self.lease.session;
+        let result = match timeout_at(limit, session.call(execute, Some(self.tid))).await {
+            Ok(Ok(Some(reply::Kind::Results(v1::Results { results }))))
+                if results.len() == count =>
+            {
+                Ok(results.into_iter().map(convert::rows_from_proto).collect())
+            }
+            Ok(Ok(_)) => Err(Error::bad_reply()),
+            Ok(Err(Error::Unavailable(reason))) => Err(self.aborted(reason)),
+            Ok(Err(error)) => Err(error),
+            Err(_) => Err(self.aborted(TIMED_OUT)),
+        };
+        self.work(|work| work.doom = result.as_ref().err().cloned().map(Error::into_reason));
+        result
+    }
+
+    /// Commits every branch or none, and frees the enlisted connections.
+    ///
+    /// The error is [`Error::Aborted`], [`Error::Unknown`] or [`Error::Damaged`]. If the future is
+    /// dropped after its first poll, the commit carries on in the background.
+    pub async fn commit(self) -> Result<Committed, Error> {
+        let doom = self.check_alive().err().map(Error::into_reason);
+        carry_on(self.into_ending().commit(doom)).await
+    }
+
+    /// Rolls back every branch, and frees the enlisted connections.
+    ///
+    /// The only error is [`Error::Damaged`]: an abort needs no node.
+    pub async fn abort(self) -> Result<(), Error> {
+        carry_on(self.into_ending().abort()).await
+    }
+
+    fn into_ending(self) -> Ending {
+        self.take_ending().expect("an ending consumes the transaction")
+    }
+
+    fn take_ending(&self) -> Option<Ending> {
+        let branches = lock(&self.work).take()?.branches;
+        for branch in &branches {
+            branch.connection.mark_ending();
+        }
+        Some(Ending {
+            branches,
+            lease: self.lease.clone(),
+            anchor: self.anchor.clone(),
+            tid: self.tid,
+            deadline: self.deadline,
+            announced: self.announce.is_completed(),
+        })
+    }
+}
+
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        if let Some(ending) = self.take_ending() {
+            ending.abandon();
+        }
+    }
+}
