@@ -1,0 +1,136 @@
+//! The command line: its grammar, and the way to each command. `docs/cli.md` is its manual.
+
+mod address;
+mod admin;
+mod exec;
+mod exit;
+mod log;
+mod node;
+mod output;
+mod resource;
+mod status;
+mod txn;
+mod volume;
+
+use clap::{Parser, Subcommand};
+
+use admin::Admin;
+use exit::{Exit, Failure};
+use output::Output;
+
+/// Betroth commits a change to several databases everywhere or nowhere. It runs as a cluster, and
+/// when a coordinator dies, a survivor finishes its transactions.
+#[derive(Parser)]
+#[command(name = "betroth", version, after_help = AFTER_HELP)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// The client addresses of nodes; any one that answers will do
+    #[arg(
+        long,
+        global = true,
+        help_heading = "Global options",
+        env = "BETROTH_ENDPOINTS",
+        default_value = "127.0.0.1:7401",
+        value_name = "HOST:PORT,...",
+        value_delimiter = ',',
+        value_parser = address::host_and_port
+    )]
+    endpoints: Vec<String>,
+    /// Print one JSON object, for an error too
+    #[arg(long, global = true, help_heading = "Global options")]
+    json: bool,
+}
+
+const AFTER_HELP: &str = "\
+New here? `betroth demo` shows a takeover, and needs no setup.
+
+Exit status: 0 done, 1 failed or aborted, 2 wrong usage, 3 outcome unknown.";
+
+#[derive(Subcommand)]
+enum Command {
+    /// Format or inspect the disk that the nodes share
+    #[command(subcommand)]
+    Volume(volume::Command),
+    /// Run a node
+    #[command(subcommand)]
+    Node(node::Command),
+    /// Show the nodes, the logs, the volume and the resources
+    Status,
+    /// Register, list and remove databases
+    #[command(subcommand)]
+    Resource(resource::Command),
+    /// Run SQL on several databases, and commit all of it or none
+    Exec(exec::Args),
+    /// Look at transactions
+    #[command(subcommand)]
+    Txn(txn::Command),
+    /// Read the logs straight from the volume
+    #[command(subcommand)]
+    Log(log::Command),
+}
+
+pub fn main() -> Exit {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => return not_a_command(&error),
+    };
+    let out = Output { json: cli.json };
+    run(cli.command, &cli.endpoints, out).unwrap_or_else(|error| out.error(&error))
+}
+
+fn run(command: Command, endpoints: &[String], out: Output) -> anyhow::Result<Exit> {
+    let admin = Admin::new(endpoints);
+    match command {
+        Command::Volume(command) => volume::run(command, out),
+        Command::Node(command) => node::run(command),
+        Command::Log(command) => log::run(command, out),
+        Command::Status => block_on(status::run(&admin, out)),
+        Command::Resource(command) => block_on(resource::run(command, &admin, out)),
+        Command::Exec(args) => block_on(exec::run(args, endpoints, out)),
+        Command::Txn(command) => block_on(txn::run(command, &admin, out)),
+    }
+}
+
+fn block_on(command: impl Future<Output = anyhow::Result<Exit>>) -> anyhow::Result<Exit> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(command);
+    // Dropping it would wait for a name lookup that has hung.
+    runtime.shutdown_background();
+    result
+}
+
+/// Wrong usage, or a request for the help or the version.
+fn not_a_command(error: &clap::Error) -> Exit {
+    if error.use_stderr() && std::env::args_os().any(|arg| arg == "--json") {
+        let text = error.to_string();
+        let failure = Failure::usage(text.strip_prefix("error: ").unwrap_or(&text).trim_end());
+        return Output { json: true }.error(&failure.into());
+    }
+    let _ = error.print();
+    if error.use_stderr() { Exit::Usage } else { Exit::Done }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn the_grammar_is_consistent() {
+        Cli::command().debug_assert();
+    }
+
+    #[test]
+    fn global_options_go_before_or_after_the_command() {
+        for line in [
+            "betroth --json --endpoints a:1,b:2 txn list",
+            "betroth txn --json list --endpoints a:1,b:2",
+        ] {
+            let cli = Cli::try_parse_from(line.split(' ')).unwrap();
+            assert!(cli.json);
+            assert_eq!(cli.endpoints, ["a:1", "b:2"]);
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! `betroth node`.
+
+use std::io::{self, IsTerminal};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use nix::sys::prctl;
+use nix::sys::signal::Signal;
+use tracing_subscriber::EnvFilter;
+
+use super::address;
+use super::exit::{Exit, Failure};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Run a node in the foreground, until SIGINT or SIGTERM
+    ///
+    /// The same command line restarts a node: --bootstrap and --join matter only while the data
+    /// directory is empty. The log goes to standard error; BETROTH_LOG=debug gives more of it.
+    Start(Start),
+}
+
+#[derive(clap::Args)]
+pub struct Start {
+    /// The node's name, unique in the cluster
+    #[arg(long)]
+    name: String,
+    /// A directory of this node's own, on a local disk
+    #[arg(long, value_name = "DIR")]
+    data_dir: PathBuf,
+    /// The block device or file that all nodes share, as made by `betroth volume format`
+    #[arg(long, value_name = "PATH")]
+    volume: PathBuf,
+    /// Where to serve clients, over gRPC and HTTP
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7401")]
+    #[arg(value_parser = address::local)]
+    listen: SocketAddr,
+    /// Where to serve other nodes
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7501")]
+    #[arg(value_parser = address::local)]
+    peer_listen: SocketAddr,
+    /// Where clients reach this node, if not at --listen
+    #[arg(long, value_name = "HOST:PORT", value_parser = address::host_and_port)]
+    advertise: Option<String>,
+    /// Where other nodes reach this node, if not at --peer-listen
+    #[arg(long, value_name = "HOST:PORT", value_parser = address::host_and_port)]
+    peer_advertise: Option<String>,
+    /// Be the first node of a new cluster
+    #[arg(long, conflicts_with = "join")]
+    bootstrap: bool,
+    /// Join a cluster, through the client address of any member
+    #[arg(long, value_name = "HOST:PORT,...", value_delimiter = ',')]
+    #[arg(value_parser = address::host_and_port)]
+    join: Vec<String>,
+    /// How the volume is read and written
+    #[arg(long, value_enum, default_value = "auto")]
+    io: betroth::Io,
+    /// How long a silent node is given before its log is taken over
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = silence_timeout)]
+    silence_timeout: Duration,
+    /// Die with the parent, whose pid this is. For the nodes that `demo` and `bench` start.
+    #[arg(long, hide = true, value_name = "PID")]
+    die_with: Option<u32>,
+}
+
+fn silence_timeout(text: &str) -> Result<Duration, String> {
+    let allowed = Duration::from_millis(100)..=Duration::from_secs(3600);
+    let time = humantime::parse_duration(text).ok().filter(|time| allowed.contains(time));
+    time.ok_or_else(|| "expected a time from 100ms to 1h, such as 500ms or 2s".to_owned())
+}
+
+pub fn run(Command::Start(start): Command) -> anyhow::Result<Exit> {
+    if let Some(parent) = start.die_with {
+        prctl::set_pdeathsig(Signal::SIGKILL).context("cannot tie this node to its parent")?;
+        ensure!(std::os::unix::process::parent_id() == parent, "process {parent} has ended");
+    }
+    log_to_stderr()?;
+    betroth::run(betroth::Config {
+        name: start.name,
+        data_dir: start.data_dir,
+        volume: start.volume,
+        listen: start.listen,
+        peer_listen: start.peer_listen,
+        advertise: start.advertise,
+        peer_advertise: start.peer_advertise,
+        bootstrap: start.bootstrap,
+        join: start.join,
+        io: start.io,
+        silence_timeout: start.silence_timeout,
+    })?;
+    Ok(Exit::Done)
+}
+
+fn log_to_stderr() -> Result<(), Failure> {
+    // Later directives win, so BETROTH_LOG=debug alone does not turn the libraries up.
+    let asked = std::env::var("BETROTH_LOG").unwrap_or_default();
+    let directives = format!("info,openraft=off,h2=warn,hyper_util=warn,tower=warn,{asked}");
+    let filter = EnvFilter::try_new(directives.trim_end_matches(',')).map_err(|error| {
+        let advice = "try `debug` or `info,openraft=info`";
+        Failure::usage(format!("BETROTH_LOG={asked} is not a log filter ({error}); {advice}"))
+    })?;
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+        .with_target(!asked.is_empty())
+        // It would report a closed stderr on stderr, and panic.
+        .log_internal_errors(false)
+        .init();
+    Ok(())
+}
