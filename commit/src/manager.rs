@@ -63,6 +63,8 @@ pub struct Manager {
     now: Time,
     has_room: bool,
     log: LogState,
+    /// About how big a snapshot of `log` would be.
+    snapshot_bytes: usize,
     live: BTreeMap<Tid, Transaction>,
     timers: BTreeSet<(u64, Tid)>,
     next_sequence: u64,
@@ -81,7 +83,7 @@ impl Manager {
         cluster: ClusterId,
         log_id: LogId,
         tenure: Tenure,
-        log: LogState,
+        mut log: LogState,
         config: Config,
         now: Time,
     ) -> Manager {
@@ -93,6 +95,7 @@ impl Manager {
             config,
             now,
             has_room: true,
+            snapshot_bytes: log.snapshot().len(),
             log,
             live: BTreeMap::new(),
             timers: BTreeSet::new(),
@@ -163,7 +166,14 @@ impl Manager {
 
     /// What replaying every record handed out so far would yield.
     pub fn snapshot(&mut self) -> Vec<u8> {
-        self.log.snapshot()
+        let snapshot = self.log.snapshot();
+        self.snapshot_bytes = snapshot.len();
+        snapshot
+    }
+
+    /// About how much a successor would have to write, to open its tenure.
+    pub fn snapshot_bytes(&self) -> usize {
+        self.snapshot_bytes
     }
 
     /// How many transactions are unfinished.
@@ -192,7 +202,10 @@ impl Manager {
 
     fn append(&mut self, record: Record, force: bool) {
         self.appended += 1;
+        let (before, tid) = (self.log.bytes_kept_for(record.tid()), record.tid());
         self.log.apply(record.clone());
+        let grown = self.snapshot_bytes + self.log.bytes_kept_for(tid);
+        self.snapshot_bytes = grown.saturating_sub(before);
         self.actions.push_back(Action::Append { record, force });
     }
 

@@ -40,6 +40,12 @@ pub struct PreparedBranch {
 pub type ReplayError = codec::VersionedError;
 
 impl Record {
+    pub fn tid(&self) -> Tid {
+        match self {
+            Record::Commit(Decision { tid, .. }) | Record::End(tid) => *tid,
+        }
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         codec::encode_versioned(VERSION, self)
     }
@@ -79,6 +85,14 @@ impl LogState {
     /// How many commits the history holds.
     pub fn commits_remembered(&self) -> u64 {
         self.history.len()
+    }
+
+    /// Roughly what the transaction adds to a snapshot.
+    pub(crate) fn bytes_kept_for(&self, tid: Tid) -> usize {
+        let branch = |branch: &PreparedBranch| 12 + branch.resource.len();
+        self.unfinished
+            .get(&tid)
+            .map_or(0, |kept| 56 + kept.branches.iter().map(branch).sum::<usize>())
     }
 
     pub(crate) fn apply(&mut self, record: Record) {

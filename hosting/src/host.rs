@@ -215,7 +215,7 @@ impl Host {
             report.unfinished += manager.unfinished() as u64;
             let problems = manager.resource_problems();
             report.resource_problems.extend(problems.map(|(name, why)| (name.into(), why.into())));
-            if !turn.log.has_room() {
+            if !turn.has_room() {
                 report.log_problems.insert(id.log, Refusal::Full.to_string());
             }
         }

@@ -5,7 +5,7 @@
 use betroth_cluster::catalog::{self, Catalog, Command};
 use betroth_commit::{self as commit, LogState, Manager, Record, Refusal, ReplayError};
 use betroth_sharedlog::{self as sharedlog, Durability, End, Layout, Log, Output};
-use betroth_types::{ClusterId, LogId, Time};
+use betroth_types::{LogId, Time};
 
 use crate::action::Outbox;
 use crate::proposal::Proposal;
@@ -16,7 +16,7 @@ const LAZY_MS: u64 = 200;
 
 pub(crate) struct Turn {
     id: TenureId,
-    cluster: ClusterId,
+    layout: Layout,
     pub log: Log,
     stage: Stage,
     claim: Proposal,
@@ -26,6 +26,16 @@ pub(crate) struct Turn {
     activate: Proposal,
     drained: Proposal,
     flush_at_ms: Option<u64>,
+    /// As the catalog last had them.
+    space: Space,
+}
+
+#[derive(Default)]
+struct Space {
+    /// Whether a claim would be granted.
+    is_spare: bool,
+    /// This log's share of the free extents.
+    share: u32,
 }
 
 enum Stage {
@@ -60,7 +70,7 @@ impl Turn {
         let grant = sharedlog::Grant { log: id.log, tenure: id.tenure, base };
         Turn {
             id,
-            cluster: layout.cluster,
+            layout,
             log: Log::take_over(layout, grant, sharedlog::Config::default()),
             stage: Stage::Reading,
             claim: Proposal::default(),
@@ -69,6 +79,7 @@ impl Turn {
             activate: Proposal::default(),
             drained: Proposal::default(),
             flush_at_ms: None,
+            space: Space::default(),
         }
     }
 
@@ -80,13 +91,23 @@ impl Turn {
     }
 
     pub fn manager_mut(&mut self) -> Option<&mut Manager> {
+        let has_room = self.has_room();
         match &mut self.stage {
             Stage::Transactions(manager) => {
-                manager.set_room(self.log.has_room());
+                manager.set_room(has_room);
                 Some(manager)
             }
             _ => None,
         }
+    }
+
+    /// Whether the log may take new work. A log that only waits for a claim may: its records wait
+    /// too. One whose successor might find no space for its opening record may not.
+    pub fn has_room(&self) -> bool {
+        let both_copies = 2 * self.manager().map_or(0, Manager::snapshot_bytes);
+        let extents = both_copies.div_ceil(self.layout.extent_bytes as usize);
+        let can_be_taken_over = extents <= 1 || extents < self.space.share as usize;
+        can_be_taken_over && (self.log.has_room() || self.space.is_spare)
     }
 
     /// Whether Raft has heard the last of it.
@@ -95,6 +116,9 @@ impl Turn {
     }
 
     pub fn follow(&mut self, catalog: &Catalog, config: &Config) {
+        let free = catalog.free_extents();
+        let share = free / catalog.logs.len().max(1) as u32;
+        self.space = Space { is_spare: free > catalog.reserved_extents(), share };
         match &mut self.stage {
             Stage::Transactions(manager) => {
                 manager.set_resources(catalog.resources.iter().map(|(name, resource)| {
@@ -183,7 +207,7 @@ impl Turn {
                 let (TenureId { log, tenure }, state) = (self.id, std::mem::take(state));
                 let config = config.transactions.clone();
                 Stage::Transactions(
-                    Manager::new(self.cluster, log, tenure, state, config, now).into(),
+                    Manager::new(self.layout.cluster, log, tenure, state, config, now).into(),
                 )
             }
         };
