@@ -30,6 +30,7 @@ struct Rule {
     text: Vec<u8>,
     answers: bool,
     caught: usize,
+    catching: bool,
     verdict: Option<Verdict>,
 }
 
@@ -85,7 +86,8 @@ impl Relay {
 
     fn add(&self, text: &[u8], answers: bool) -> Hold {
         let mut state = self.shared.lock();
-        state.rules.push(Rule { text: text.to_vec(), answers, caught: 0, verdict: None });
+        let text = text.to_vec();
+        state.rules.push(Rule { text, answers, caught: 0, catching: true, verdict: None });
         Hold { shared: self.shared.clone(), rule: state.rules.len() - 1 }
     }
 }
@@ -106,6 +108,11 @@ impl Hold {
     #[track_caller]
     pub fn wait(&self) {
         wait_until("the relay catches a message", || self.caught() > 0);
+    }
+
+    /// Keeps what it has caught, and lets later messages by.
+    pub fn stop_catching(&self) {
+        self.shared.lock().rules[self.rule].catching = false;
     }
 
     /// Delivers what was held, even if its sender has died since.
@@ -131,7 +138,7 @@ impl Shared {
 
     fn matching(&self, bytes: &[u8], answers: bool) -> Option<usize> {
         let has = |text: &[u8]| text.is_empty() || bytes.windows(text.len()).any(|at| at == text);
-        let live = |rule: &Rule| rule.verdict.is_none() && rule.answers == answers;
+        let live = |rule: &Rule| rule.catching && rule.verdict.is_none() && rule.answers == answers;
         self.lock().rules.iter().position(|rule| live(rule) && has(&rule.text))
     }
 
