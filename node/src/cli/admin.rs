@@ -59,7 +59,10 @@ impl Admin {
 /// Opens an SDK session.
 pub async fn session(endpoints: &[String]) -> Result<Client, Failure> {
     Client::connect(endpoints).await.map_err(|error| match error {
-        betroth_client::Error::Unavailable(problems) => no_node(&problems),
+        betroth_client::Error::Unavailable(why) => {
+            let advice = "Name nodes in --endpoints or BETROTH_ENDPOINTS";
+            Failure::new("unavailable", format!("{why}. {advice}"))
+        }
         error => error.into(),
     })
 }

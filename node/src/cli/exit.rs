@@ -4,6 +4,8 @@ use std::process::ExitCode;
 
 use betroth_client::{Error, Tid};
 
+use super::output::{explain, warn};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
     Done = 0,
@@ -37,6 +39,17 @@ impl Failure {
 
     pub fn usage(message: impl Into<String>) -> Failure {
         Failure { exit: Exit::Usage, ..Failure::new("usage", message) }
+    }
+}
+
+/// Tells of both failures, if the cleaning up after some work has failed as well.
+pub fn after_cleanup<T>(work: anyhow::Result<T>, cleanup: anyhow::Result<()>) -> anyhow::Result<T> {
+    match (work, cleanup) {
+        (Err(error), Err(leftover)) => {
+            warn(explain(&leftover));
+            Err(error)
+        }
+        (work, cleanup) => cleanup.and(work),
     }
 }
 

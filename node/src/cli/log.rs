@@ -2,6 +2,7 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
+use betroth_cluster::catalog::ResourceKind;
 use betroth_commit::{Decision, LogState, Record, Runner, Xid};
 use betroth_hosting::CatalogCopy;
 use betroth_sharedlog::{Contents, LogDump, Volume};
@@ -115,7 +116,7 @@ fn print(dump: &LogDump, owner: Option<&str>, reading: &Reading, out: Output) {
                 out.text(format_args!("  Node {}: log {}", node.name, node.log));
             }
             for resource in &catalog.resources {
-                out.text(format_args!("  Resource {}", resource.name));
+                out.text(format_args!("  Resource {}: {}", resource.name, kind(&resource.kind)));
             }
         }
         Reading::Transactions { state, records } => print_transactions(state, records, out),
@@ -168,8 +169,10 @@ fn object(dump: &LogDump, owner: Option<&str>, reading: &Reading) -> Value {
         Reading::Catalog(CatalogCopy { nodes, resources, .. }) => {
             log["nodes"] =
                 nodes.iter().map(|n| json!({ "name": n.name, "log": n.log.0 })).collect();
-            log["resources"] =
-                resources.iter().map(|r| json!({ "name": r.name, "kind": r.kind })).collect();
+            log["resources"] = resources
+                .iter()
+                .map(|r| json!({ "name": r.name, "kind": kind(&r.kind) }))
+                .collect();
         }
         Reading::Transactions { state, records } => {
             let record_object = |record: &Record| match record {
@@ -206,6 +209,13 @@ fn begun(decision: &Decision) -> String {
     const LATEST_MS: u64 = 253_402_300_799_999;
     let time = UNIX_EPOCH + Duration::from_millis(decision.begun_wall_ms.min(LATEST_MS));
     humantime::format_rfc3339_millis(time).to_string()
+}
+
+fn kind(kind: &ResourceKind) -> &'static str {
+    match kind {
+        ResourceKind::Postgres { .. } => "postgresql",
+        ResourceKind::Manager => "manager",
+    }
 }
 
 fn run_by(runner: Runner) -> &'static str {

@@ -1,9 +1,16 @@
 //! The command line: its grammar, and the way to each command. `docs/cli.md` is its manual.
 
+mod accounts;
 mod address;
 mod admin;
+mod bench;
+mod demo;
+mod drill;
 mod exec;
 mod exit;
+mod interrupt;
+mod ledger;
+mod local_cluster;
 mod log;
 mod node;
 mod output;
@@ -49,6 +56,8 @@ Exit status: 0 done, 1 failed or aborted, 2 wrong usage, 3 outcome unknown.";
 
 #[derive(Subcommand)]
 enum Command {
+    /// Start three nodes, kill a coordinator in mid-commit, and watch a survivor finish its work
+    Demo(demo::Args),
     /// Format or inspect the disk that the nodes share
     #[command(subcommand)]
     Volume(volume::Command),
@@ -68,6 +77,9 @@ enum Command {
     /// Read the logs straight from the volume
     #[command(subcommand)]
     Log(log::Command),
+    /// Measure throughput, latency and takeover time
+    #[command(subcommand)]
+    Bench(bench::Command),
 }
 
 pub fn main() -> Exit {
@@ -85,10 +97,12 @@ fn run(command: Command, endpoints: &[String], out: Output) -> anyhow::Result<Ex
         Command::Volume(command) => volume::run(command, out),
         Command::Node(command) => node::run(command),
         Command::Log(command) => log::run(command, out),
+        Command::Demo(args) => block_on(demo::run(args, out)),
         Command::Status => block_on(status::run(&admin, out)),
         Command::Resource(command) => block_on(resource::run(command, &admin, out)),
         Command::Exec(args) => block_on(exec::run(args, endpoints, out)),
         Command::Txn(command) => block_on(txn::run(command, &admin, out)),
+        Command::Bench(command) => block_on(bench::run(command, endpoints, out)),
     }
 }
 

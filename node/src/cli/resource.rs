@@ -1,5 +1,7 @@
 //! `betroth resource`.
 
+use std::time::{Duration, Instant};
+
 use betroth_api::v1::{AddResourceRequest, ListResourcesRequest, RemoveResourceRequest, Resource};
 use serde_json::{Value, json};
 
@@ -61,7 +63,21 @@ pub async fn list(admin: &Admin) -> Result<Vec<Resource>, Failure> {
     Ok(listed.await?.resources)
 }
 
-pub async fn remove(admin: &Admin, name: &str, force: bool) -> Result<(), Failure> {
+/// For a resource of our own, whose last transactions may still be ending. It may be gone already.
+pub async fn remove_when_idle(admin: &Admin, name: &str) -> Result<(), Failure> {
+    let give_up = Instant::now() + Duration::from_secs(10);
+    loop {
+        match remove(admin, name, false).await {
+            Err(failure) if failure.code == "refused" && Instant::now() < give_up => {
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+            Err(failure) if failure.code == "not_found" => return Ok(()),
+            removed => return removed,
+        }
+    }
+}
+
+async fn remove(admin: &Admin, name: &str, force: bool) -> Result<(), Failure> {
     let request = RemoveResourceRequest { name: name.to_owned(), force };
     admin.call(async |mut node| node.remove_resource(request.clone()).await).await.map(drop)
 }

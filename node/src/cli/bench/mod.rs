@@ -1,0 +1,32 @@
+//! `betroth bench`.
+
+mod commit;
+mod load;
+mod takeover;
+mod transfer;
+
+use super::exit::Exit;
+use super::output::Output;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Move money between two PostgreSQL resources, and compare with having no coordinator
+    ///
+    /// The floor is the same clients preparing and committing both branches at once by hand. The
+    /// two take turns in short rounds. It makes a table in each database, checks the books, and
+    /// drops the tables.
+    Transfer(transfer::Args),
+    /// Measure the coordinator alone, with two participants that do nothing
+    Commit(load::Size),
+    /// Start three nodes, kill and pause them, and time the release of their prepared branches
+    Takeover(takeover::Args),
+}
+
+pub async fn run(command: Command, endpoints: &[String], out: Output) -> anyhow::Result<Exit> {
+    match command {
+        Command::Transfer(args) => transfer::run(args, endpoints, out).await?,
+        Command::Commit(size) => commit::run(size, endpoints, out).await?,
+        Command::Takeover(args) => takeover::run(args, out).await?,
+    }
+    Ok(Exit::Done)
+}
