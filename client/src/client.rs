@@ -109,8 +109,11 @@ impl Client {
     }
 
     /// Asks how any transaction of this cluster stands, and leaves it be.
+    ///
+    /// After an [`Error::Unknown`], ask the client that made the commit: it knows whether a branch
+    /// was prepared, and so can tell an abort from a commit that left no record.
     pub async fn state(&self, tid: Tid) -> Result<State, Error> {
-        Ok(Standing::inquire(&self.anchor.link, tid, false).await?.state)
+        Ok(Standing::inquire(&self.anchor.link, tid, self.anchor.doubts.has(tid)).await?.state)
     }
 
     /// Makes `store` the resource manager called `name`, on a session of its own that lasts as

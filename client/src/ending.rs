@@ -274,7 +274,12 @@ impl Ending {
                 Ok(self.committed(pending))
             }
             Err(Error::Aborted { reason, .. }) => Err(self.roll_back(reason).await),
-            Err(unknown) => Err(unknown),
+            Err(unknown) => {
+                if self.branches.iter().any(Branch::is_prepared) {
+                    self.anchor.doubts.add(tid);
+                }
+                Err(unknown)
+            }
         }
     }
 

@@ -15,6 +15,7 @@ use tonic::transport::Endpoint;
 
 use crate::lease::Leases;
 use crate::session::Session;
+use crate::standing::Doubts;
 use crate::{Error, Tid};
 
 /// A node sends a frame at least this often.
@@ -63,6 +64,7 @@ pub(crate) struct Link {
 /// Keeps a link open until it is dropped.
 pub(crate) struct Anchor {
     pub link: Link,
+    pub doubts: Doubts,
     stop: watch::Sender<bool>,
 }
 
@@ -72,7 +74,8 @@ impl Anchor {
         let (publish, attachment) = watch::channel(Attachment::Searching(silent));
         let (stop, stopped) = watch::channel(false);
         tokio::spawn(Driver { settings: settings.clone(), purpose, publish, stopped }.run());
-        let anchor = Anchor { link: Link { settings, attachment }, stop };
+        let anchor =
+            Anchor { link: Link { settings, attachment }, doubts: Doubts::default(), stop };
 
         let mut attachment = anchor.link.attachment.clone();
         let settled =

@@ -1,11 +1,15 @@
 //! How a transaction stands, as a node tells it.
 
+use std::collections::BTreeSet;
 use std::fmt;
+use std::sync::Mutex;
 
 use betroth_api::v1::{self, reply, request};
 
 use crate::link::Link;
-use crate::{Error, Tid, Xid};
+use crate::{Error, Tid, Xid, lock};
+
+const DOUBTS_KEPT: usize = 1 << 16;
 
 /// How a transaction stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +39,25 @@ impl fmt::Display for State {
             State::Aborted => "aborted",
             State::Unknown => "unknown",
         })
+    }
+}
+
+/// The transactions that had a branch prepared, and whose outcome a commit could not find. Only a
+/// caller that knows of such a branch is told "aborted" where the log has no record.
+#[derive(Default)]
+pub(crate) struct Doubts(Mutex<BTreeSet<Tid>>);
+
+impl Doubts {
+    pub fn add(&self, tid: Tid) {
+        let mut doubts = lock(&self.0);
+        if doubts.len() >= DOUBTS_KEPT {
+            doubts.pop_first();
+        }
+        doubts.insert(tid);
+    }
+
+    pub fn has(&self, tid: Tid) -> bool {
+        lock(&self.0).contains(&tid)
     }
 }
 

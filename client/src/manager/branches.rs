@@ -73,12 +73,11 @@ fn over(fate: Fate) -> Phase {
 }
 
 impl Branches {
-    pub fn recovered(prepared: Vec<Xid>) -> Branches {
-        let branches = Branches::default();
+    /// Takes on those of the store's prepared branches that are unknown.
+    pub fn adopt(&self, prepared: Vec<Xid>) {
         for xid in prepared {
-            branches.get_or(xid, Phase::Prepared);
+            self.get_or(xid, Phase::Prepared);
         }
-        branches
     }
 
     pub fn joining(&self, tid: Tid) -> Joining<'_> {
@@ -98,11 +97,17 @@ impl Branches {
         lock(&self.table).entry(xid).or_insert_with(new).clone()
     }
 
-    /// The branch that a node's call is about. One that is unknown is over from now on.
-    pub fn called(&self, xid: Xid) -> Arc<Branch> {
-        // Only a branch still being joined surely has no work. Another may have committed earlier.
-        let unborn = lock(&self.joins).contains(&xid.tid);
-        self.get_or(xid, over(if unborn { Fate::Aborted } else { Fate::Unknown }))
+    /// The branch that a node's call is about. One that is unknown takes no work from now on.
+    pub fn called(&self, xid: Xid, verb: Verb) -> Arc<Branch> {
+        let if_unknown = match verb {
+            // Another process may have prepared it in the same store, since we last listed that.
+            Verb::Commit => Phase::Committing,
+            Verb::Abort => Phase::Aborting,
+            // Only a branch still being joined surely has no work. Another may have committed.
+            _ if lock(&self.joins).contains(&xid.tid) => over(Fate::Aborted),
+            _ => over(Fate::Unknown),
+        };
+        self.get_or(xid, if_unknown)
     }
 
     /// The branches that are not over. Those that are long over are forgotten.

@@ -7,7 +7,10 @@ use std::fmt;
 use std::sync::Arc;
 
 use betroth_api::v1::{self, reply, request};
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared};
 use tokio::sync::mpsc;
+use tokio::time::timeout;
 
 use self::branches::{Branches, Phase};
 use crate::link::{Anchor, Purpose, Settings};
@@ -43,7 +46,8 @@ pub trait ResourceManager: Send + Sync + 'static {
     /// Discards a branch, prepared or not.
     fn abort(&self, xid: Xid) -> impl Future<Output = Result<(), StoreError>> + Send;
 
-    /// Lists every branch that the store holds prepared. One that is left out is never committed.
+    /// Lists every branch that the store holds prepared. It is called at the declaration, and
+    /// again whenever outcomes may have been missed.
     fn recover(&self) -> impl Future<Output = Result<Vec<Xid>, StoreError>> + Send;
 
     /// Commits a transaction's only branch, which is not prepared. Override it to save a write.
@@ -69,6 +73,7 @@ pub trait ResourceManager: Send + Sync + 'static {
 pub struct Manager {
     anchor: Arc<Anchor>,
     branches: Arc<Branches>,
+    stopped: Shared<BoxFuture<'static, ()>>,
 }
 
 impl fmt::Debug for Manager {
@@ -83,16 +88,17 @@ impl Manager {
         name: &str,
         store: Arc<impl ResourceManager>,
     ) -> Result<Manager, Error> {
-        // First, since a call to commit an unknown branch is answered as done.
         let prepared = store.recover().await.map_err(|error| {
             Error::Unavailable(format!("{name} cannot list its prepared branches: {error}"))
         })?;
-        let branches = Arc::new(Branches::recovered(prepared));
+        let branches = Arc::new(Branches::default());
+        branches.adopt(prepared);
         let (events, inbox) = mpsc::unbounded_channel();
         let declare = v1::Declare { name: name.to_owned(), instance: fastrand::u64(1..) };
         let anchor = Anchor::open(settings, Purpose::Manager(declare, events)).await?;
-        tokio::spawn(server::serve(anchor.link.clone(), store, branches.clone(), inbox));
-        Ok(Manager { anchor: Arc::new(anchor), branches })
+        let server = server::serve(anchor.link.clone(), store, branches.clone(), inbox);
+        let stopped = tokio::spawn(server).map(drop).boxed().shared();
+        Ok(Manager { anchor: Arc::new(anchor), branches, stopped })
     }
 
     /// Gives the store a new branch in a transaction that is still active.
@@ -125,8 +131,10 @@ impl Manager {
         self.anchor.link.current().map(|leases| leases.session.endpoint.clone())
     }
 
-    /// Closes the session for every clone. Prepared branches wait for the name's next declaration.
+    /// Closes the session for every clone, and waits, up to the search timeout, until the unprepared
+    /// branches are aborted. Prepared branches wait for the name's next declaration.
     pub async fn close(&self) {
         self.anchor.close().await;
+        _ = timeout(self.anchor.link.settings.search, self.stopped.clone()).await;
     }
 }

@@ -1,11 +1,13 @@
 //! Answers a node's calls to a resource manager, and asks after outcomes that no call has brought.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use betroth_api::v1::answer::Kind;
 use betroth_api::v1::{Answer, Call};
+use futures::FutureExt;
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval};
 
@@ -40,7 +42,7 @@ pub(super) async fn serve(
         tokio::select! {
             event = inbox.recv() => match event {
                 Some(Event::Call(session, call)) => drop(tokio::spawn(server.clone().answer(session, call))),
-                Some(Event::Recover) => server.inquire(Duration::ZERO),
+                Some(Event::Recover) => drop(tokio::spawn(server.clone().recover())),
                 None => break,
             },
             _ = rounds.tick() => server.inquire(YOUNG),
@@ -58,12 +60,24 @@ impl<R: ResourceManager> Server<R> {
     async fn answer(self: Arc<Self>, session: Arc<Session>, call: Call) {
         let (kind, reason) = match call.xid.parse() {
             Ok(xid) => {
-                let branch = self.branches.called(xid);
-                branch.phase.lock().await.obey(&*self.store, xid, call.verb()).await
+                let branch = self.branches.called(xid, call.verb());
+                let mut phase = branch.phase.lock().await;
+                let answer = AssertUnwindSafe(phase.obey(&*self.store, xid, call.verb()));
+                let panicked = |_| (Kind::Failed, "the resource manager panicked".into());
+                answer.catch_unwind().await.unwrap_or_else(panicked)
             }
             Err(error) => (Kind::Failed, error.to_string()),
         };
         session.answer(Answer { id: call.id, kind: kind.into(), reason });
+    }
+
+    /// Lists the store again, since the name may have served another process while we were away.
+    async fn recover(self: Arc<Self>) {
+        match self.store.recover().await {
+            Ok(prepared) => self.branches.adopt(prepared),
+            Err(error) => tracing::warn!(%error, "cannot list the prepared branches"),
+        }
+        self.inquire(Duration::ZERO);
     }
 
     /// Settles each branch of at least that age, in one task for each.

@@ -1,0 +1,8 @@
+//! PostgreSQL as a resource, against real servers.
+
+mod check;
+mod finishing;
+mod identity;
+mod preparing;
+mod site;
+mod sql;
