@@ -1,7 +1,14 @@
 //! Whole clusters: real nodes, real PostgreSQL servers and real devices.
 
 mod bank;
+mod bench;
+mod cli;
+mod demo;
 mod http;
+mod sdk_app;
+mod sdk_commits;
+mod sdk_faults;
+mod sdk_managers;
 mod starting;
 mod takeover;
 mod volume;
