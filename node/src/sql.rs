@@ -1,6 +1,6 @@
 //! The branches whose SQL this node runs.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use betroth_api::v1;
@@ -145,10 +145,17 @@ async fn run_steps(
     xids: Vec<Xid>,
     steps: Vec<v1::Step>,
 ) -> Result<v1::Results, String> {
+    let find = |xid| node.sql.by_xid().get(xid).cloned();
+    let branches: Vec<_> = xids.iter().map(find).collect::<Option<_>>().ok_or(OVER)?;
+    // In the order of their names, or requests could fill two pools, each waiting for the other.
+    let by_name: BTreeMap<_, _> = branches.iter().map(|b| (&b.resource, b)).collect();
+    for (name, branch) in by_name {
+        let begun = branch.cancel.run_until_cancelled(begin(node, branch)).await;
+        begun.ok_or(OVER)?.map_err(|why| format!("on {name}: {why}"))?;
+    }
     let (mut results, mut bytes) = (Vec::new(), 0);
-    for ((xid, step), number) in xids.into_iter().zip(steps).zip(1..) {
-        let branch = node.sql.by_xid().get(&xid).cloned().ok_or(OVER)?;
-        let rows = branch.cancel.run_until_cancelled(run_step(node, &branch, step)).await;
+    for ((branch, step), number) in branches.iter().zip(steps).zip(1..) {
+        let rows = branch.cancel.run_until_cancelled(run_step(branch, step)).await;
         let rows = rows.ok_or(OVER)?;
         let rows = rows.map_err(|why| format!("step {number}, on {}: {why}", branch.resource))?;
         bytes += rows.size_bytes();
@@ -160,16 +167,19 @@ async fn run_steps(
     Ok(v1::Results { results })
 }
 
-async fn run_step(node: &Node, branch: &SqlBranch, step: v1::Step) -> Result<Rows, String> {
+async fn begin(node: &Node, branch: &SqlBranch) -> Result<(), String> {
+    let mut slot = branch.slot.lock().await;
+    if let Slot::Unopened = *slot {
+        let database = node.databases.get(&branch.resource)?;
+        *slot = Slot::Open(database.begin().await.map_err(|error| error.to_string())?);
+    }
+    Ok(())
+}
+
+async fn run_step(branch: &SqlBranch, step: v1::Step) -> Result<Rows, String> {
     let mut slot = branch.slot.lock().await;
     // Out of its slot, the branch is rolled back if this future is dropped.
-    let mut open = match std::mem::take(&mut *slot) {
-        Slot::Open(open) => open,
-        Slot::Unopened => {
-            node.databases.get(&branch.resource)?.begin().await.map_err(|e| e.to_string())?
-        }
-        Slot::Closed | Slot::MaybePrepared => return Err(OVER.into()),
-    };
+    let Slot::Open(mut open) = std::mem::take(&mut *slot) else { return Err(OVER.into()) };
     let params: Vec<_> = step.params.into_iter().map(convert::value_from_proto).collect();
     let rows = open.execute(&step.sql, &params).await.map_err(|error| error.to_string())?;
     *slot = Slot::Open(open);
