@@ -273,7 +273,10 @@ impl Ending {
                 }
                 Ok(self.committed(pending))
             }
-            Err(Error::Aborted { reason, .. }) => Err(self.roll_back(reason).await),
+            Err(Error::Aborted { reason, .. }) => {
+                self.branches.iter().for_each(|branch| branch.connection.forget_admissions());
+                Err(self.roll_back(reason).await)
+            }
             Err(unknown) => {
                 if self.branches.iter().any(Branch::is_prepared) {
                     self.anchor.doubts.add(tid);

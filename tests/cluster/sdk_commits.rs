@@ -6,7 +6,7 @@ use std::time::Duration;
 use betroth_client::{Client, Error, State, Step, Value};
 use betroth_harness::postgres::Postgres;
 use betroth_harness::{PATIENCE, wait_until};
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
 use futures::poll;
 
 use crate::bank::Bank;
@@ -283,4 +283,33 @@ async fn one_session_carries_many_transactions_at_once() {
     assert_eq!(commit_records(&bank), ids.len() as u64);
     let states = join_all(tids.iter().map(|tid| client.state(*tid))).await;
     assert!(states.iter().all(|state| *state == Ok(State::Committed)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn requests_that_name_resources_in_opposite_orders_do_not_deadlock_on_connections() {
+    let bank = Bank::open(1);
+    let client = Client::connect(bank.cluster.endpoints()).await.unwrap();
+    // Twice as many in each order as a pool has connections.
+    let run = async |index: usize| {
+        let order = if index.is_multiple_of(2) { ["a", "b"] } else { ["b", "a"] };
+        let mut tx = client.begin().await?;
+        tx.execute_steps(order.map(|on| Step::new(on, INSERT, &[index.to_string().into()])))
+            .await?;
+        tx.commit().await
+    };
+    try_join_all((0..64).map(run)).await.unwrap();
+    assert_eq!(bank.databases.each_ref().map(|db| db.sql("SELECT id FROM moves").len()), [64; 2]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_connection_is_checked_again_once_its_resource_has_gone() {
+    let bank = Bank::open(1);
+    let app = App::start(&bank).await;
+    let tx = app.transfer("removed").await;
+    bank.cluster.json(&["resource", "remove", "b", "--force"]);
+    assert_aborted(tx.commit().await, "\"b\"");
+    assert!(!bank.settled("removed"));
+
+    bank.cluster.add_resource("b", &Postgres::shared()[1].new_database());
+    assert_refused(app.begin().await.enlist("b", &app.connections[1]).await, "but the resource is");
 }
