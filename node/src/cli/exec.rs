@@ -14,6 +14,8 @@ pub struct Args {
     /// One statement, and the resource to run it on, which was added with --allow-sql. Repeat it
     /// for more; they run in order
     #[arg(long, required = true, num_args = 2, value_names = ["RESOURCE", "SQL"])]
+    // SQL may start with a comment.
+    #[arg(allow_hyphen_values = true)]
     on: Vec<String>,
     /// Abort unless it has committed within this time
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = timeout)]

@@ -135,7 +135,7 @@ fn print_transactions(state: &LogState, records: &[Record], out: Output) {
             Record::End(tid) => out.text(format_args!("    end    {tid}")),
         }
     }
-    out.text(format_args!("  Unfinished commits: {}", state.unfinished().count()));
+    out.text(format_args!("  Commits with no end record: {}", state.unfinished().count()));
     for decision in state.unfinished() {
         out.text(format_args!("    {}, begun {}", decision.tid, begun(decision)));
         for branch in &decision.branches {

@@ -25,10 +25,8 @@ use admin::Admin;
 use exit::{Exit, Failure};
 use output::Output;
 
-/// Betroth commits a change to several databases everywhere or nowhere. It runs as a cluster, and
-/// when a coordinator dies, a survivor finishes its transactions.
 #[derive(Parser)]
-#[command(name = "betroth", version, after_help = AFTER_HELP)]
+#[command(name = "betroth", version, about = ABOUT, after_help = AFTER_HELP)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -49,6 +47,10 @@ struct Cli {
     json: bool,
 }
 
+const ABOUT: &str = "\
+Betroth commits a change to several databases everywhere or nowhere.
+It runs as a cluster: when a coordinator dies, a survivor finishes its transactions.";
+
 const AFTER_HELP: &str = "\
 New here? `betroth demo` shows a takeover, and needs no setup.
 
@@ -56,7 +58,7 @@ Exit status: 0 done, 1 failed or aborted, 2 wrong usage, 3 outcome unknown.";
 
 #[derive(Subcommand)]
 enum Command {
-    /// Start three nodes, kill a coordinator in mid-commit, and watch a survivor finish its work
+    /// Kill a coordinator in mid-commit, and watch a survivor finish its work
     Demo(demo::Args),
     /// Format or inspect the disk that the nodes share
     #[command(subcommand)]

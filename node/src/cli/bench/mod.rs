@@ -6,7 +6,7 @@ mod takeover;
 mod transfer;
 
 use super::exit::Exit;
-use super::output::Output;
+use super::output::{Output, warn};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -23,6 +23,9 @@ pub enum Command {
 }
 
 pub async fn run(command: Command, endpoints: &[String], out: Output) -> anyhow::Result<Exit> {
+    if cfg!(debug_assertions) {
+        warn("this is a debug build; for true figures, use `cargo build --release`");
+    }
     match command {
         Command::Transfer(args) => transfer::run(args, endpoints, out).await?,
         Command::Commit(size) => commit::run(size, endpoints, out).await?,
