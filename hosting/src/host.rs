@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use betroth_cluster::catalog::{self, Catalog, Command};
 use betroth_commit::{self as commit, CallId, Event, Manager, Refusal, Request};
-use betroth_lockmgr::{self as lockmgr, LockManager, Mode};
+use betroth_lockmgr::{self as lockmgr, LockManager, Mode, Token};
 use betroth_sharedlog::{Buffer, IoError, Layout};
 use betroth_types::{LogId, Member, NodeId, Time};
 use serde::{Deserialize, Serialize};
@@ -203,6 +203,12 @@ impl Host {
         self.turns.get(&own)?.manager().map(|_| own)
     }
 
+    /// The logs whose locks this node believes that it holds.
+    pub fn locks(&self) -> impl Iterator<Item = (LogId, Token)> {
+        let seats = self.incarnation.iter().flat_map(|incarnation| incarnation.seats.values());
+        seats.filter_map(|seat| Some((seat.log, seat.token?)))
+    }
+
     pub fn report(&self) -> Report {
         let mut report = Report { counters: self.out.counters, ..Report::default() };
         for seat in self.incarnation.iter().flat_map(|incarnation| incarnation.seats.values()) {
@@ -273,10 +279,11 @@ impl Host {
             lockmgr::Action::Send { to, message } => {
                 self.out.actions.push_back(Action::Send { to, message });
             }
-            lockmgr::Action::Granted { lock, mode, .. } => {
+            lockmgr::Action::Granted { lock, mode, token } => {
                 if let Some(seat) = seats.values_mut().find(|seat| seat.lock == Some(lock))
                     && mode == Mode::EX
                 {
+                    seat.token = Some(token);
                     seat.stage = Stage::Holding { since_ms: now_ms, retry_ms: 0, newest: None };
                 }
             }

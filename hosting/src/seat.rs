@@ -3,7 +3,7 @@
 //! The lock only keeps nodes from fighting over a log. It is the tenure that makes writing safe.
 
 use betroth_cluster::catalog::{Catalog, Command};
-use betroth_lockmgr::{LockId, LockManager, LockName, Mode};
+use betroth_lockmgr::{LockId, LockManager, LockName, Mode, Token};
 use betroth_types::{LogId, Member, NodeId, Tenure, Time};
 
 use crate::ProposalId;
@@ -19,6 +19,8 @@ pub(crate) struct Seat {
     pub log: LogId,
     pub owner: Option<NodeId>,
     pub lock: Option<LockId>,
+    /// While the lock is granted.
+    pub token: Option<Token>,
     pub stage: Stage,
     /// Tenures in a row that failed.
     failures: u32,
@@ -52,7 +54,7 @@ pub(crate) enum Stage {
 impl Seat {
     pub fn new(log: LogId, owner: Option<NodeId>) -> Seat {
         let stage = Stage::Resting { until_ms: 0 };
-        Seat { log, owner, lock: None, stage, failures: 0, problem: None }
+        Seat { log, owner, lock: None, token: None, stage, failures: 0, problem: None }
     }
 
     pub fn advance(
@@ -96,7 +98,7 @@ impl Seat {
         if let Some(lock) = self.lock.take() {
             locks.release(lock, now);
         }
-        self.stage = Stage::Resting { until_ms };
+        (self.token, self.stage) = (None, Stage::Resting { until_ms });
     }
 
     /// Lets another node try, since the fault may lie in this one's path to the disk.

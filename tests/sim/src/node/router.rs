@@ -1,0 +1,86 @@
+//! Takes a request to the node that answers for its transaction, waiting out a takeover.
+
+use std::rc::Rc;
+
+use betroth_commit::{Refusal, Request, Tid};
+use betroth_hosting::route;
+use betroth_types::{LogId, NodeId};
+use futures::channel::oneshot;
+
+use super::{Input, Process, Replied};
+use crate::network::{self, Lost};
+use crate::tasks::{MS, now_us, sleep};
+use crate::world::world;
+
+const PATIENCE_US: u64 = 500 * MS;
+const RETRY_US: u64 = 40 * MS;
+
+fn unavailable() -> Refusal {
+    Refusal::Unavailable("no host can be reached".to_owned())
+}
+
+impl Process {
+    pub async fn ask_here(&self, log: LogId, request: Request) -> Replied {
+        let (sender, reply) = oneshot::channel();
+        self.give(Input::Request(log, request, Some(sender)));
+        reply.await.unwrap_or(Err(Refusal::NotHere))
+    }
+
+    /// A request that may have been lost is sent again.
+    pub async fn ask(&self, tid: Tid, request: Request) -> Replied {
+        self.with_host(tid, async |host| {
+            let request = request.clone();
+            if host == self.machine.node {
+                return self.ask_here(tid.log, request).await;
+            }
+            let serve = async move |host: Rc<Process>| host.ask_here(tid.log, request).await;
+            let reply = network::call(Some(&self.machine), self.cluster.machine(host), serve).await;
+            reply.unwrap_or(Err(Refusal::NotHere))
+        })
+        .await
+    }
+
+    /// Each step is a resource, and whether to write in it. Steps that may have run are not
+    /// sent again.
+    pub async fn execute(&self, tid: Tid, steps: Vec<(String, bool)>) -> Replied {
+        self.with_host(tid, async |host| {
+            let steps = steps.clone();
+            if host == self.machine.node {
+                return self.execute_here(tid, steps).await;
+            }
+            let serve = async move |host: Rc<Process>| host.execute_here(tid, steps).await;
+            match network::call(Some(&self.machine), self.cluster.machine(host), serve).await {
+                Ok(reply) => reply,
+                Err(Lost::Unsent) => Err(Refusal::NotHere),
+                Err(Lost::Unanswered) => Err(unavailable()),
+            }
+        })
+        .await
+    }
+
+    async fn with_host(&self, tid: Tid, attempt: impl AsyncFn(NodeId) -> Replied) -> Replied {
+        let (deadline_us, mut caught_up) = (now_us() + PATIENCE_US, false);
+        while now_us() < deadline_us {
+            let routed = route(&self.machine.catalog.borrow(), tid);
+            match routed {
+                Err(refusal) if caught_up => {
+                    let reply = Err(refusal);
+                    world().oracle.answered(tid, &reply);
+                    return reply;
+                }
+                Err(_) if self.cluster.catch_up(&self.machine).await => {
+                    caught_up = true;
+                    continue;
+                }
+                Err(_) => break,
+                Ok(Some(host)) => match attempt(host).await {
+                    Err(Refusal::NotHere) => {}
+                    reply => return reply,
+                },
+                Ok(None) => {}
+            }
+            sleep(RETRY_US).await;
+        }
+        Err(unavailable())
+    }
+}

@@ -1,0 +1,114 @@
+//! What a seed chooses before its run: sizes, timeouts, and which faults are on and how hard.
+
+use betroth_sharedlog::Geometry;
+
+use crate::dice::{chance, pick, spread};
+use crate::tally::Fault;
+use crate::tasks::MS;
+
+#[derive(Debug)]
+pub struct Plan {
+    pub clusters: Vec<Shape>,
+    /// Faults and new work stop at this time.
+    pub storm_us: u64,
+    /// The mean time between the faults that strike by themselves.
+    pub blow_gap_us: u64,
+    pub clients: usize,
+    /// The mean time between one client's transactions.
+    pub work_gap_us: u64,
+    /// The longest that a message, a disk request and a resource's call usually take.
+    pub hop_us: u64,
+    pub disk_us: u64,
+    pub resource_us: u64,
+    /// How long a node may be silent before it is marked down.
+    pub silence_us: u64,
+    pub host: betroth_hosting::Config,
+    /// From 0, which is off, to 1.
+    strengths: [f64; Fault::ALL.len()],
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Shape {
+    pub nodes: u32,
+    /// Whether any node can see that another's I/O has drained.
+    pub shares_locks: bool,
+    pub geometry: Geometry,
+}
+
+impl Plan {
+    pub fn draw() -> Plan {
+        let share_on = *pick(&[0.35, 0.6, 0.6, 0.9]);
+        let strengths = std::array::from_fn(|index| {
+            let share_on = match Fault::ALL[index] {
+                Fault::Ambush | Fault::HeldIo => 0.85,
+                // It stops a log for the rest of the storm, which hides all else.
+                Fault::DoubleRot => 0.1,
+                _ => share_on,
+            };
+            if chance(share_on) { *pick(&[0.1, 0.4, 1.0]) } else { 0.0 }
+        });
+        let mut host = betroth_hosting::Config::new(str::to_owned);
+        host.io_timeout_ms = spread(200, 5000);
+        let transactions = &mut host.transactions;
+        transactions.default_timeout_ms = spread(100, 1600);
+        transactions.sdk_grace_ms = spread(10, 640);
+        transactions.answer_wait_ms = spread(10, 320);
+        transactions.longest_retry_ms = spread(50, 400);
+        transactions.sweep_interval_ms = spread(100, 800);
+        if chance(0.1) {
+            transactions.history_ms = spread(500, 4000);
+        }
+        let clients = fastrand::usize(3..=6);
+        Plan {
+            clusters: vec![Shape::draw()],
+            storm_us: fastrand::u64(2000..=5000) * MS,
+            blow_gap_us: spread(80 * MS, 640 * MS),
+            clients,
+            work_gap_us: clients as u64 * spread(12 * MS, 48 * MS),
+            hop_us: spread(100, 3200),
+            disk_us: spread(200, 12_800),
+            resource_us: spread(500, 16_000),
+            silence_us: spread(100 * MS, 400 * MS),
+            host,
+            strengths,
+        }
+    }
+
+    pub fn strength(&self, fault: Fault) -> f64 {
+        self.strengths[fault as usize]
+    }
+
+    pub fn describe(&self) -> String {
+        let shapes = self.clusters.iter().map(|Shape { nodes, geometry, .. }| {
+            let Geometry { extents, extent_bytes, sector_bytes, .. } = geometry;
+            let sectors = extent_bytes / sector_bytes;
+            format!("{nodes} nodes on {extents} extents of {sectors} sectors")
+        });
+        let on = Fault::ALL.iter().filter(|&&fault| self.strength(fault) > 0.0);
+        format!(
+            "{}; {} clients; for {} ms: {:?}",
+            shapes.collect::<Vec<_>>().join(", and "),
+            self.clients,
+            self.storm_us / MS,
+            on.collect::<Vec<_>>()
+        )
+    }
+}
+
+impl Shape {
+    fn draw() -> Shape {
+        let nodes = *pick(&[1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5]);
+        let logs = nodes + 1;
+        // Small extents fill in a few commits, so checkpoints and reuse happen all the time.
+        let (sector_bytes, sectors) =
+            if chance(0.03) { (4096, 16) } else { (512, *pick(&[16, 16, 24, 32, 64])) };
+        let geometry = Geometry {
+            sector_bytes,
+            extent_bytes: sector_bytes * sectors,
+            extents: logs * *pick(&[4, 5, 7, 10]),
+            max_logs: logs,
+            max_nodes: nodes,
+        };
+        Shape { nodes, shares_locks: chance(0.3), geometry }
+    }
+}

@@ -1,0 +1,236 @@
+//! A model of consensus, around the shipped [`Catalog`].
+//!
+//! There is one true catalog, and commands apply to it in one order, while some node hears a
+//! majority. Nodes see it late, and only through that leader.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use betroth_cluster::catalog::{Catalog, Command, Refusal, Reply, ResourceKind, VolumeFacts};
+use betroth_hosting::Answer;
+use betroth_sharedlog::Layout;
+use betroth_types::{Epoch, NodeId};
+use futures::channel::oneshot;
+
+use crate::cluster::{Cluster, Machine};
+use crate::dice::{chance, pick, spread};
+use crate::journal::{self, detail, headline};
+use crate::network::hop_us;
+use crate::resource::{Kind, Resource};
+use crate::tally::{Fault, Sight};
+use crate::tasks::{MS, now_us, sleep, sleep_until, spawn, within};
+use crate::world::world;
+
+const HEARTBEAT_US: u64 = 40 * MS;
+const PROPOSAL_PATIENCE_US: u64 = 300 * MS;
+
+pub struct Raft {
+    catalog: RefCell<Arc<Catalog>>,
+    leader: Cell<Option<NodeId>>,
+}
+
+impl Raft {
+    pub fn found(layout: &Layout, machines: &[Rc<Machine>], resources: &[Rc<Resource>]) -> Raft {
+        let Layout { cluster, extents, max_logs, max_nodes, .. } = *layout;
+        let volume = VolumeFacts { cluster, epoch: Epoch(1), extents, max_logs, max_nodes };
+        let nodes = machines.iter().map(|machine| Command::Register {
+            name: machine.name.clone(),
+            address: machine.name.clone(),
+            peer_address: machine.name.clone(),
+            data_dir_id: machine.node.0.into(),
+        });
+        let resources = resources.iter().map(|resource| Command::AddResource {
+            name: resource.name.to_owned(),
+            kind: match resource.kind {
+                Kind::Manager => ResourceKind::Manager,
+                Kind::Database => ResourceKind::Postgres {
+                    url: String::new(),
+                    identity: String::new(),
+                    allow_sql: true,
+                },
+            },
+        });
+        let mut catalog = Catalog::default();
+        for command in [volume.found()].into_iter().chain(nodes).chain(resources) {
+            catalog.apply(&command).expect("the plan fits its volume");
+        }
+        Raft { catalog: Arc::new(catalog).into(), leader: None.into() }
+    }
+
+    /// The truth, which no node may look at.
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.catalog.borrow().clone()
+    }
+}
+
+impl Cluster {
+    fn hears_majority(&self, machine: &Machine) -> bool {
+        2 * self.machines.iter().filter(|peer| machine.hears(peer)).count() > self.machines.len()
+    }
+
+    fn leader(&self) -> Option<&Rc<Machine>> {
+        let leader = self.machine(self.raft.leader.get()?);
+        (leader.is_running() && self.hears_majority(leader)).then_some(leader)
+    }
+
+    fn has_leader(&self, machine: &Machine) -> bool {
+        self.leader().is_some_and(|leader| leader.hears(machine))
+    }
+
+    /// Elects leaders, marks silent members down, and tells each node whether it has a quorum.
+    pub async fn keep_watch(self: Rc<Cluster>) {
+        let silence_us = world().plan.silence_us;
+        loop {
+            for machine in self.machines.iter().filter(|machine| machine.is_running()) {
+                if self.hears_majority(machine) {
+                    machine.majority_us.set(now_us());
+                }
+                let quorate = now_us() < machine.majority_us.get() + silence_us;
+                machine.process().inspect(|process| process.set_quorate(quorate));
+            }
+            match self.leader() {
+                Some(leader) => self.mark_failures_down(leader, silence_us),
+                None => self.elect(),
+            }
+            self.publish();
+            sleep(HEARTBEAT_US).await;
+        }
+    }
+
+    fn elect(&self) {
+        let fit = |machine: &&Rc<Machine>| machine.is_running() && self.hears_majority(machine);
+        let candidates: Vec<_> = self.machines.iter().filter(fit).collect();
+        self.raft.leader.set((!candidates.is_empty()).then(|| pick(&candidates).node));
+    }
+
+    fn mark_failures_down(self: &Rc<Cluster>, leader: &Machine, silence_us: u64) {
+        for machine in &self.machines {
+            if leader.hears(machine) {
+                machine.heard_us.set(now_us());
+            }
+            let Some(member) = self.raft.catalog().member(machine.node) else { continue };
+            let refuses_calls = machine.process().is_none() && leader.reaches(machine);
+            if refuses_calls || now_us() >= machine.heard_us.get() + silence_us {
+                self.apply(&Command::MarkDown { member });
+            }
+        }
+    }
+
+    /// `None` while there is no leader.
+    pub fn apply(self: &Rc<Cluster>, command: &Command) -> Answer {
+        self.leader()?;
+        let before = self.raft.catalog();
+        let mut after = Catalog::clone(&before);
+        let answer = world().plant.apply(&mut after, command);
+        self.record(command, &answer, &before, &after);
+        if after.version != before.version {
+            self.raft.catalog.replace(after.into());
+            self.publish();
+        }
+        Some(answer)
+    }
+
+    fn record(
+        &self,
+        command: &Command,
+        answer: &Result<Reply, Refusal>,
+        before: &Catalog,
+        after: &Catalog,
+    ) {
+        let id = self.layout.cluster.0;
+        detail!("c{id} raft: {command:?} -> {answer:?}");
+        journal::digest(after.version);
+        match (command, answer) {
+            _ if after.version == before.version => {}
+            (Command::Enter { .. }, Ok(Reply::Entered { member })) => {
+                headline!("c{id} raft: member {member} enters");
+            }
+            (Command::MarkDown { member }, _) => headline!("c{id} raft: member {member} is down"),
+            (Command::Grant { log, holder, .. }, Ok(Reply::Granted { tenure, .. })) => {
+                headline!("c{id} raft: log {log} tenure {tenure} is granted to {holder}");
+                if before.logs[log].newest != before.logs[log].active {
+                    journal::saw(Sight::TakeoverAbandoned);
+                }
+            }
+            (Command::Activate { log, tenure }, _) => {
+                headline!("c{id} raft: log {log} tenure {tenure} is active");
+            }
+            _ => {}
+        }
+        if after.quarantined_extents() > before.quarantined_extents() {
+            journal::saw(Sight::Quarantine);
+        }
+    }
+
+    fn is_fed(&self, machine: &Machine) -> bool {
+        machine.stale_until_us.get() <= now_us() && self.has_leader(machine)
+    }
+
+    fn publish(&self) {
+        let catalog = self.raft.catalog();
+        for machine in &self.machines {
+            if machine.catalog.borrow().version < catalog.version && self.is_fed(machine) {
+                let (machine, catalog) = (machine.clone(), catalog.clone());
+                spawn(async move {
+                    sleep(hop_us()).await;
+                    install(&machine, catalog);
+                });
+            }
+        }
+    }
+
+    /// Returns whether `machine` now has all that was applied before the call.
+    pub async fn catch_up(&self, machine: &Machine) -> bool {
+        sleep(hop_us()).await;
+        let fed = self.is_fed(machine);
+        if fed {
+            install(machine, self.raft.catalog());
+        }
+        fed
+    }
+
+    /// A proposal that has left its node applies whether or not that node lives.
+    pub fn propose(
+        self: &Rc<Cluster>,
+        from: &Machine,
+        command: Command,
+        held: bool,
+    ) -> impl Future<Output = Answer> + use<> {
+        let (sender, answer) = oneshot::channel();
+        let (cluster, sent) = (self.clone(), self.has_leader(from));
+        spawn(async move {
+            let world = world();
+            sleep(hop_us() + hop_us()).await;
+            if !sent || world.befalls(Fault::ProposalLost, 0.15) {
+                return sleep(10 * MS).await;
+            }
+            if held || world.befalls(Fault::ProposalDelayed, 0.05) {
+                sleep_until(world.fault_end_us(10 * MS)).await;
+            }
+            let mut answer = cluster.apply(&command);
+            if world.befalls(Fault::ProposalRepeated, 0.2) {
+                if chance(0.3) {
+                    answer = cluster.apply(&command);
+                } else {
+                    spawn(async move {
+                        sleep(spread(20 * MS, 1280 * MS)).await;
+                        cluster.apply(&command);
+                    });
+                }
+            }
+            sleep(hop_us()).await;
+            if !world.befalls(Fault::AnswerLost, 0.15) {
+                _ = sender.send(answer);
+            }
+        });
+        async move { within(PROPOSAL_PATIENCE_US, answer).await.flatten() }
+    }
+}
+
+fn install(machine: &Machine, catalog: Arc<Catalog>) {
+    if machine.catalog.borrow().version < catalog.version {
+        machine.catalog.replace(catalog);
+        machine.process().inspect(|process| process.follow());
+    }
+}

@@ -1,0 +1,102 @@
+//! The faults that a run can inflict, the states worth reaching, and how often each came.
+
+macro_rules! counted {
+    ($(#[$doc:meta])* $name:ident { $($variant:ident = $text:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $name { $($variant,)* }
+
+        impl $name {
+            pub const ALL: &[$name] = &[$($name::$variant,)*];
+
+            pub fn text(self) -> &'static str {
+                match self { $($name::$variant => $text,)* }
+            }
+        }
+    };
+}
+
+pub(crate) use counted;
+
+counted! {
+    Fault {
+        Kill = "node killed",
+        Reboot = "host rebooted",
+        PowerCut = "power cut to the disk and every host",
+        Pause = "node paused",
+        Isolation = "node cut off from its peers",
+        OneWayCut = "node cut off in one direction",
+        PartialCut = "one link cut",
+        Suspicion = "live node marked down",
+        StaleCatalog = "catalog withheld from a node",
+        ClockJump = "clock jumped",
+        MessageLost = "message lost",
+        MessageRepeated = "message repeated",
+        MessageDelayed = "message delayed past later ones",
+        ProposalLost = "proposal lost",
+        ProposalRepeated = "proposal applied twice",
+        ProposalDelayed = "proposal delayed",
+        AnswerLost = "proposal applied, answer lost",
+        HeldIo = "disk request held",
+        IoError = "disk request failed",
+        PathHung = "path to the disk hung",
+        PathFailed = "path to the disk failed",
+        Rot = "one copy damaged",
+        BadSector = "one copy unreadable",
+        DoubleRot = "both copies damaged",
+        ResourceAway = "resource crashed",
+        ResourceLate = "resource call delayed",
+        ResourceAnswerLost = "resource's answer lost",
+        BranchFailed = "branch refused to commit",
+        ClientKilled = "client killed",
+        ClientPaused = "client paused",
+        CatalogChange = "resource added or removed",
+        Ambush = "fault aimed at a dangerous step",
+    }
+}
+
+counted! {
+    Sight {
+        Committed = "transaction committed",
+        Aborted = "transaction aborted",
+        Unknown = "outcome answered as unknown",
+        OnePhase = "commit in one phase",
+        ReadOnly = "read-only vote",
+        FinishedByHost = "branch finished by a later tenure",
+        LatePrepare = "branch prepared after its abort",
+        BeyondHistory = "branch outlived the history",
+        Takeover = "tenure activated",
+        Hosting = "log hosted by another node",
+        TakeoverAbandoned = "takeover superseded half way",
+        Overlap = "superseded tenure still at work",
+        SealSeen = "writer found its mark gone",
+        LockOverlap = "lock held in two views at once",
+        Checkpoint = "checkpoint written",
+        ExtentReused = "extent reused",
+        Quarantine = "extents quarantined",
+        Full = "work refused on a full volume",
+        TornWrite = "write torn",
+        CacheLost = "unflushed sector lost",
+        LateWrite = "write landed after its writer died",
+        DamageReported = "log stopped and reported damage",
+    }
+}
+
+#[derive(Clone)]
+pub struct Tally {
+    pub faults: [u64; Fault::ALL.len()],
+    pub sights: [u64; Sight::ALL.len()],
+}
+
+impl Default for Tally {
+    fn default() -> Tally {
+        Tally { faults: [0; _], sights: [0; _] }
+    }
+}
+
+impl Tally {
+    pub fn rows(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        let faults = Fault::ALL.iter().map(|fault| fault.text()).zip(self.faults);
+        faults.chain(Sight::ALL.iter().map(|sight| sight.text()).zip(self.sights))
+    }
+}

@@ -1,0 +1,93 @@
+//! Everything in one run. Each of the run's tasks reaches it through [`world`].
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use betroth_commit::Tid;
+
+use crate::cluster::Cluster;
+use crate::dice::{chance, spread};
+use crate::journal;
+use crate::oracle::Oracle;
+use crate::plan::Plan;
+use crate::plant::{Bug, Plant};
+use crate::resource::{Kind, Resource};
+use crate::tally::Fault;
+use crate::tasks::{Life, MS, now_us};
+
+pub struct World {
+    pub plan: Plan,
+    pub clusters: Vec<Rc<Cluster>>,
+    /// Every cluster has them all registered.
+    pub resources: Vec<Rc<Resource>>,
+    pub clients: RefCell<Vec<Rc<Life>>>,
+    /// Each transaction that a client is running holds a clone.
+    pub busy: Rc<()>,
+    pub oracle: Oracle,
+    pub plant: Plant,
+}
+
+thread_local! {
+    static WORLD: RefCell<Option<Rc<World>>> = const { RefCell::new(None) };
+}
+
+pub fn world() -> Rc<World> {
+    WORLD.with_borrow(Option::clone).expect("tasks run only during a run")
+}
+
+impl World {
+    pub fn create(bug: Option<Bug>) {
+        let plan = Plan::draw();
+        let resources = [
+            Resource::new("orders", Kind::Database),
+            Resource::new("billing", Kind::Database),
+            Resource::new("stock", Kind::Manager),
+        ];
+        let clusters = plan.clusters.iter().zip(1..);
+        let clusters = clusters.map(|(&shape, number)| Cluster::new(number, shape, &resources));
+        WORLD.set(Some(Rc::new(World {
+            clusters: clusters.collect(),
+            resources: resources.into(),
+            clients: RefCell::default(),
+            busy: Rc::default(),
+            oracle: Oracle::default(),
+            plant: Plant::new(bug),
+            plan,
+        })));
+    }
+
+    pub fn destroy() {
+        // A process and its cluster refer to each other.
+        for cluster in &world().clusters {
+            cluster.machines.iter().for_each(|machine| drop(machine.process.take()));
+        }
+        WORLD.take();
+    }
+
+    pub fn resource(&self, name: &str) -> Option<Rc<Resource>> {
+        self.resources.iter().find(|resource| resource.name == name).cloned()
+    }
+
+    pub fn cluster_of(&self, tid: Tid) -> &Rc<Cluster> {
+        &self.clusters[tid.cluster.0 as usize - 1]
+    }
+
+    pub fn is_stormy(&self) -> bool {
+        now_us() < self.plan.storm_us
+    }
+
+    /// Whether `fault` strikes now. It does with probability `at_worst` at its full strength.
+    pub fn befalls(&self, fault: Fault, at_worst: f64) -> bool {
+        let strength = self.plan.strength(fault);
+        let strikes = strength > 0.0 && self.is_stormy() && chance(strength * at_worst);
+        if strikes {
+            journal::inflicted(fault);
+        }
+        strikes
+    }
+
+    /// When a fault that begins now ends: soon, or after many timeouts, or with the storm.
+    pub fn fault_end_us(&self, shortest_us: u64) -> u64 {
+        (now_us() + spread(shortest_us, 2400 * MS)).min(self.plan.storm_us).max(now_us())
+    }
+}
