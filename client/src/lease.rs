@@ -186,7 +186,7 @@ mod tests {
     fn an_idle_lease_is_retired_and_replaced() {
         let leases = stocked();
         leases.tend(Instant::now());
-        assert_eq!(serve(&leases.session), []);
+        assert!(serve(&leases.session).is_empty());
         leases.tend(Instant::now() + RETIRE_AFTER);
         assert_eq!(serve(&leases.session), [0]);
         assert_eq!(leases.try_take().unwrap().0.sequence, 1024);

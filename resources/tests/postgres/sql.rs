@@ -28,7 +28,7 @@ async fn parameters_are_bound_and_come_back_as_they_went() {
         branch.execute(&format!("SET bytea_output = {format}"), &[]).await.unwrap();
         let found = branch.execute("SELECT * FROM v", &[]).await.unwrap();
         assert_eq!(found.columns, ["a", "b", "c", "d", "e", "f", "g"]);
-        assert_eq!(found.rows, [row.clone()]);
+        assert_eq!(found.rows, [&row]);
     }
     for float in [f64::INFINITY, f64::NEG_INFINITY, f64::MAX, f64::MIN_POSITIVE] {
         let found = branch.execute("SELECT $1::float8", &[float.into()]).await.unwrap();
