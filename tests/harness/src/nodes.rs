@@ -49,7 +49,12 @@ impl Cluster {
     /// A volume, and no nodes yet.
     pub fn formatted(binary: &str, size: &str) -> Cluster {
         // Not in /tmp, which may be a tmpfs.
-        let dir = tempfile::Builder::new().prefix("betroth-test-").tempdir_in("/var/tmp");
+        Cluster::formatted_in(Path::new("/var/tmp"), binary, size)
+    }
+
+    /// As [`Cluster::formatted`], in a new folder under `parent`.
+    pub fn formatted_in(parent: &Path, binary: &str, size: &str) -> Cluster {
+        let dir = tempfile::Builder::new().prefix("betroth-test-").tempdir_in(parent);
         let cluster =
             Cluster { nodes: Vec::new(), binary: binary.into(), dir: dir.expect("make a folder") };
         let volume = cluster.volume();

@@ -1,0 +1,154 @@
+//! Transactions over HTTP.
+
+use betroth_harness::http::{Answer, Http};
+use serde_json::{Value, json};
+
+use super::{Attempt, Branch, Intent, TIMEOUT, Worker};
+use crate::journal::{Event, Style, Word};
+use crate::ledger::{self, RESOURCES};
+use crate::network::{NODES, client_address};
+
+pub struct Door(Vec<Http>);
+
+impl super::Door for Door {
+    const STYLES: &[Style] = &Style::HTTP;
+
+    fn transact(&mut self, worker: &mut Worker, attempt: &Attempt) {
+        let one_phase = attempt.style == Style::HttpOnePhase;
+        let mut body = json!({ "timeout_ms": TIMEOUT.as_millis() as u64, "one_phase": one_phase });
+        if attempt.style == Style::HttpWhole {
+            body["steps"] = attempt.branches.iter().flat_map(steps).collect();
+            worker.note(attempt, Event::Committing);
+            let answer = self.node(worker).post("/v1/execute", body);
+            if let Some(tid) = answer.body["tid"].as_str() {
+                worker.name(attempt, tid);
+            }
+            // Only a 504, or no answer at all, leaves the outcome open.
+            if matches!(answer.status, 409 | 503 | 507) {
+                worker.note(attempt, Event::Told(Word::Aborted, answer.text));
+            } else {
+                hear(worker, attempt, &answer);
+            }
+            return;
+        }
+        let answer = self.node(worker).post("/v1/transactions", body);
+        match answer.body["tid"].as_str() {
+            Some(tid) => self.carry_out(worker, attempt, tid),
+            None => _ = hear(worker, attempt, &answer),
+        }
+    }
+
+    fn inquire(&mut self, worker: &mut Worker, attempt: &str, tid: &str) -> String {
+        let answer = self.0[worker.rng.usize(..NODES)].get(&format!("/v1/transactions/{tid}"));
+        if is_inexcusable(&answer) {
+            worker.app.journal.note(attempt, Event::Wronged(answer.text.clone()));
+        }
+        answer.body["state"].as_str().unwrap_or(&answer.text).to_owned()
+    }
+}
+
+impl Door {
+    pub fn new() -> Door {
+        Door((0..NODES).map(|node| Http::with_timeout(client_address(node), TIMEOUT)).collect())
+    }
+
+    /// Any node answers for any transaction.
+    fn node(&self, worker: &mut Worker) -> &Http {
+        &self.0[if worker.rng.u32(..5) == 0 { worker.rng.usize(..NODES) } else { worker.home }]
+    }
+
+    fn carry_out(&self, worker: &mut Worker, attempt: &Attempt, tid: &str) {
+        worker.name(attempt, tid);
+        let worked = match attempt.style {
+            Style::HttpPrepared => self.prepare(worker, attempt, tid),
+            _ => self.execute(worker, attempt, tid).map(|()| Vec::new()),
+        };
+        let abort = ("abort", json!({}));
+        let first = match (worked, attempt.intent) {
+            (_, Intent::WalkAway) => return,
+            (Some(prepared), Intent::Commit) => {
+                worker.note(attempt, Event::Committing);
+                ("commit", json!({ "prepared": prepared }))
+            }
+            _ => abort.clone(),
+        };
+        let answer = self.node(worker).call(tid, first.0, first.1.clone());
+        // Whoever is left in doubt asks again, or gives up. Some ask again anyway.
+        if hear(worker, attempt, &answer) == Word::Unsure || worker.rng.u32(..10) == 0 {
+            let (verb, body) = if worker.rng.bool() { first } else { abort };
+            let answer = self.0[worker.rng.usize(..NODES)].call(tid, verb, body);
+            hear(worker, attempt, &answer);
+        }
+    }
+
+    fn call(
+        &self,
+        worker: &mut Worker,
+        attempt: &Attempt,
+        (tid, verb): (&str, &str),
+        body: Value,
+    ) -> Option<Answer> {
+        let answer = self.node(worker).call(tid, verb, body);
+        if answer.status != 200 {
+            hear(worker, attempt, &answer);
+            return None;
+        }
+        Some(answer)
+    }
+
+    fn execute(&self, worker: &mut Worker, attempt: &Attempt, tid: &str) -> Option<()> {
+        for step in attempt.branches.iter().flat_map(steps) {
+            self.call(worker, attempt, (tid, "execute"), json!({ "steps": [step] }))?;
+        }
+        Some(())
+    }
+
+    /// Lists a branch even if it failed to prepare, since the node must look for itself.
+    fn prepare(&self, worker: &mut Worker, attempt: &Attempt, tid: &str) -> Option<Vec<String>> {
+        let (app, mut xids) = (worker.app, Vec::new());
+        for branch in &attempt.branches {
+            let body = json!({ "resource": RESOURCES[branch.resource] });
+            let xid = self.call(worker, attempt, (tid, "branches"), body)?.field("xid");
+            app.runtime.block_on(async {
+                if let Ok(connection) = worker.connection(branch.resource).await
+                    && connection
+                        .batch_execute(&ledger::prepare(&branch.statements, &xid))
+                        .await
+                        .is_err()
+                {
+                    worker.connections[branch.resource] = None;
+                }
+            });
+            xids.push(xid);
+        }
+        Some(xids)
+    }
+}
+
+fn steps(branch: &Branch) -> impl Iterator<Item = Value> {
+    let step = |sql| json!({ "resource": RESOURCES[branch.resource], "sql": sql });
+    branch.statements.iter().map(step)
+}
+
+/// Every request is well formed, and about a transaction and a resource that exist.
+fn is_inexcusable(answer: &Answer) -> bool {
+    !matches!(answer.status, 0 | 200 | 409 | 503 | 504 | 507)
+}
+
+fn hear(worker: &mut Worker, attempt: &Attempt, answer: &Answer) -> Word {
+    if is_inexcusable(answer) {
+        worker.note(attempt, Event::Wronged(answer.text.clone()));
+    }
+    let body = &answer.body;
+    let word = Word::of(body["outcome"].as_str().or(body["error"]["code"].as_str()).unwrap_or(""));
+    let detail = match word {
+        Word::Committed => format!("pending {}", body["pending"]),
+        _ => answer.text.clone(),
+    };
+    worker.note(attempt, Event::Told(word, detail));
+    if word == Word::Committed && body["pending"] == json!([]) {
+        let app = worker.app;
+        app.runtime.block_on(worker.read_back(attempt));
+    }
+    word
+}
