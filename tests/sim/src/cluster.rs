@@ -33,6 +33,8 @@ pub struct Machine {
     pub process: RefCell<Option<Rc<Process>>>,
     /// The newest catalog that has reached it, which its data directory keeps.
     pub catalog: RefCell<Arc<Catalog>>,
+    /// It is not restarted while this is set.
+    pub is_absent: Cell<bool>,
     pub wall_offset_ms: Cell<i64>,
     /// By the index of the machine that it cannot send to.
     pub cut_until_us: Vec<Cell<u64>>,

@@ -23,6 +23,7 @@ pub struct Disk {
     scars: BTreeMap<u64, Scar>,
     batches: VecDeque<Written>,
     pub in_flight: BTreeMap<u64, Flight>,
+    pub mark_reads: BTreeMap<LogId, u64>,
 }
 
 pub struct Flight {
@@ -54,6 +55,7 @@ impl Disk {
             scars: BTreeMap::new(),
             batches: VecDeque::new(),
             in_flight: BTreeMap::new(),
+            mark_reads: BTreeMap::new(),
         };
         layout.format_writes().iter().for_each(|(offset, data)| disk.write(*offset, data));
         disk
@@ -65,6 +67,12 @@ impl Disk {
 
     pub fn peek(&self, offset: u64, len: usize) -> &[u8] {
         &self.bytes[offset as usize..][..len]
+    }
+
+    /// Of what a write in flight will replace.
+    pub fn checksum_under(&self, flight: u64) -> Option<u32> {
+        let IoOp::Write { offset, data } = &self.in_flight.get(&flight)?.op else { return None };
+        Some(crc32c::crc32c(self.peek(*offset, data.len())))
     }
 
     pub fn read(&self, offset: u64, len: usize) -> Result<Buffer, IoError> {
@@ -109,7 +117,9 @@ impl Disk {
     pub fn tear(&mut self, offset: u64, data: &[u8]) {
         journal::saw(Sight::TornWrite);
         let sector_bytes = self.layout.sector_bytes as usize;
-        let (share_touched, share_spoiled) = (*pick(&[0.5, 1.0]), *pick(&[0.0, 0.4, 1.0]));
+        let (share_touched, share_spoiled) =
+            *pick(&[(0.5, 0.0), (0.5, 0.5), (1.0, 0.4), (1.0, 1.0)]);
+        let share_garbage = *pick(&[0.3, 1.0, 1.0]);
         for (new, at) in data.chunks(sector_bytes).zip((offset..).step_by(sector_bytes)) {
             if !chance(share_touched) {
                 continue;
@@ -117,10 +127,10 @@ impl Disk {
             let mut sector = new.to_vec();
             if chance(share_spoiled) {
                 let from = fastrand::usize(..128);
-                if fastrand::bool() {
-                    sector[from..].copy_from_slice(&self.peek(at, sector_bytes)[from..]);
-                } else {
+                if chance(share_garbage) {
                     sector.fill(fastrand::u8(1..));
+                } else {
+                    sector[from..].copy_from_slice(&self.peek(at, sector_bytes)[from..]);
                 }
             }
             self.cache(at, &sector);

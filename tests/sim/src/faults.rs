@@ -1,6 +1,4 @@
-//! The faults that strike by themselves, and those that wait for a dangerous step.
-//!
-//! The schedule is the same with and without a planted bug.
+//! The faults that strike a machine, a resource or a client at one moment.
 
 use std::rc::Rc;
 
@@ -12,7 +10,6 @@ use betroth_types::ExtentId;
 use crate::clients;
 use crate::cluster::{Cluster, Machine};
 use crate::dice::{chance, pick, spread};
-use crate::io::Purpose;
 use crate::journal::{self, headline};
 use crate::node::Process;
 use crate::tally::Fault;
@@ -61,6 +58,11 @@ fn choose(faults: &[(Fault, f64)]) -> Option<Fault> {
     chosen.map(|(fault, _)| *fault).filter(|_| world.is_stormy())
 }
 
+/// One of the run's faults that take a node's logs from it.
+pub fn an_ousting() -> Option<Fault> {
+    choose(&OUSTINGS)
+}
+
 pub async fn rage() {
     let world = world();
     while world.is_stormy() {
@@ -72,56 +74,7 @@ pub async fn rage() {
     }
 }
 
-/// A step that a node has just taken.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Moment {
-    Io(Purpose),
-    Activation,
-    Proposal,
-    Hosting,
-    PhaseTwo,
-}
-
-#[derive(Clone, Copy)]
-pub struct Ambush {
-    /// Whether the step's own request is held on its way.
-    pub holds: bool,
-}
-
-pub fn lie_in_wait(moment: Moment) -> Option<Ambush> {
-    let at_worst = match moment {
-        Moment::Hosting => 0.4,
-        Moment::Activation | Moment::Io(Purpose::Flush) => 0.08,
-        Moment::Io(Purpose::Seal | Purpose::Opening | Purpose::Checkpoint) => 0.04,
-        Moment::Io(Purpose::Records) => 0.04,
-        _ => 0.004,
-    };
-    let world = world();
-    world
-        .befalls(Fault::Ambush, at_worst)
-        .then(|| Ambush { holds: world.plan.strength(Fault::HeldIo) > 0.0 && chance(0.7) })
-}
-
-impl Ambush {
-    pub fn spring(self, process: &Process) {
-        if let Some(fault) = choose(&OUSTINGS).filter(|_| !self.holds || chance(0.8)) {
-            strike(fault, &process.cluster, &process.machine);
-        }
-    }
-}
-
-/// What a late write has destroyed shows only in a takeover, and only until the next checkpoint.
-pub fn follow_late_write(cluster: &Rc<Cluster>) {
-    let cluster = cluster.clone();
-    spawn(async move {
-        let world = world();
-        if world.plan.strength(Fault::Ambush) > 0.0 && world.is_stormy() && chance(0.6) {
-            cluster.processes().for_each(|process| strike(Fault::Kill, &cluster, &process.machine));
-        }
-    });
-}
-
-fn strike(fault: Fault, cluster: &Rc<Cluster>, machine: &Rc<Machine>) {
+pub fn strike(fault: Fault, cluster: &Rc<Cluster>, machine: &Rc<Machine>) {
     if inflict(fault, cluster, machine).is_some() {
         journal::inflicted(fault);
     }
@@ -130,7 +83,8 @@ fn strike(fault: Fault, cluster: &Rc<Cluster>, machine: &Rc<Machine>) {
 /// `None` if there was nothing to strike.
 fn inflict(fault: Fault, cluster: &Rc<Cluster>, machine: &Rc<Machine>) -> Option<()> {
     let world = world();
-    let end_us = world.fault_end_us(if chance(0.7) { 150 * MS } else { 5 * MS });
+    let shortest_ms = if fault == Fault::Suspicion { &[40, 300, 600] } else { &[5, 150, 150] };
+    let end_us = world.fault_end_us(pick(shortest_ms) * MS);
     let announce = || headline!("{}: {}, until {} ms", machine.name, fault.text(), end_us / MS);
     match fault {
         Fault::Kill | Fault::Reboot => {
@@ -219,7 +173,7 @@ fn inflict(fault: Fault, cluster: &Rc<Cluster>, machine: &Rc<Machine>) -> Option
     Some(())
 }
 
-fn stop(cluster: &Rc<Cluster>, machine: &Rc<Machine>, reboots: bool) {
+pub fn stop(cluster: &Rc<Cluster>, machine: &Rc<Machine>, reboots: bool) {
     if reboots {
         cluster.disk.borrow_mut().reboot(machine.node);
     }
@@ -229,6 +183,9 @@ fn stop(cluster: &Rc<Cluster>, machine: &Rc<Machine>, reboots: bool) {
     let (cluster, machine) = (cluster.clone(), machine.clone());
     spawn(async move {
         sleep_until(back_us + spread(MS, 64 * MS)).await;
+        while machine.is_absent.get() {
+            sleep(20 * MS).await;
+        }
         Process::start(&cluster, &machine);
     });
 }
@@ -264,7 +221,7 @@ fn damage_a_batch(fault: Fault, cluster: &Rc<Cluster>) -> Option<()> {
     headline!("c{id}: log {log} tenure {tenure} position {position}: {}", fault.text());
     // Damage is met only by a takeover that comes before the next checkpoint.
     if let Some(host) = catalog.host_of(log).filter(|_| chance(0.5)) {
-        strike(choose(&OUSTINGS).unwrap_or(Fault::Kill), cluster, cluster.machine(host.node));
+        strike(an_ousting().unwrap_or(Fault::Kill), cluster, cluster.machine(host.node));
     }
     Some(())
 }

@@ -6,13 +6,14 @@ use betroth_hosting::{IoTag, TenureId};
 use betroth_sharedlog::format::{Batch, Kind, Mark, Stamp};
 use betroth_sharedlog::{Buffer, IoError, IoOp, Layout, Region};
 
-use crate::dice::chance;
+use crate::ambush::{self, Passage};
+use crate::dice::{chance, pick};
 use crate::disk::Flight;
 use crate::journal::{self, detail, headline};
 use crate::node::{Input, Process};
 use crate::plant::Handling;
 use crate::tally::{Fault, Sight};
-use crate::tasks::{MS, serial, sleep, sleep_until, spawn};
+use crate::tasks::{MS, now_us, serial, sleep, sleep_until, spawn};
 use crate::world::world;
 
 /// What a request is for, as far as its place and bytes show.
@@ -64,8 +65,7 @@ pub struct Request {
     pub op: IoOp,
 }
 
-/// A request that is `held` stays on its way for a long time.
-pub fn submit(process: &Rc<Process>, mut request: Request, held: bool) {
+pub fn submit(process: &Rc<Process>, mut request: Request, passage: Passage) {
     let world = world();
     if let IoOp::Write { data, .. } = &request.op {
         journal::digest(crc32c::crc32c(data).into());
@@ -77,9 +77,20 @@ pub fn submit(process: &Rc<Process>, mut request: Request, held: bool) {
     process.cluster.disk.borrow_mut().in_flight.insert(id, flight);
     spawn(async move {
         let (machine, TenureId { log, tenure }) = (&process.machine, by);
-        if held || world.befalls(Fault::HeldIo, 0.004) {
+        let mut overtaken = false;
+        if matches!(passage, Passage::Held | Passage::HeldForRival)
+            || world.befalls(Fault::HeldIo, 0.004)
+        {
             headline!("{process}: {purpose:?} of log {log} tenure {tenure} is held");
-            sleep_until(world.fault_end_us(if held { 150 * MS } else { 10 * MS })).await;
+            if passage == Passage::HeldForRival {
+                let reads = || process.cluster.disk.borrow().mark_reads.get(&log).copied();
+                hold(world.fault_end_us(600 * MS), reads).await;
+            } else {
+                // The worst time for a write to land is just after another in the same place.
+                let shortest_ms = if passage == Passage::Held { *pick(&[150, 1200]) } else { 10 };
+                let contents = || process.cluster.disk.borrow().checksum_under(id);
+                overtaken = hold(world.fault_end_us(shortest_ms * MS), contents).await;
+            }
         }
         let latency_us = || fastrand::u64(world.plan.disk_us / 8..=world.plan.disk_us / 2);
         sleep(latency_us()).await;
@@ -87,7 +98,22 @@ pub fn submit(process: &Rc<Process>, mut request: Request, held: bool) {
         if chance(0.1) && begin(&process, id, handling) {
             sleep(latency_us()).await;
         }
-        let Some(mut result) = perform(&process, id, by, purpose, handling) else { return };
+        let Some(flight) = process.cluster.disk.borrow_mut().in_flight.remove(&id) else { return };
+        if let IoOp::Write { offset, data } = &flight.op {
+            observe_write(&process, by, purpose, *offset, data.len());
+            if overtaken || process.life.is_dead() {
+                ambush::after_late_write(&process.cluster, overtaken);
+            }
+        }
+        let is_blip = passage == Passage::Failed || world.befalls(Fault::IoError, 0.01);
+        if is_blip {
+            headline!("{process}: {purpose:?} of log {log} tenure {tenure} fails");
+        }
+        let fails = is_blip || machine.path_failed_until_us.get() > now_us();
+        let mut result = perform(&process, flight.op, purpose, handling, fails);
+        if purpose == Purpose::ReadMark {
+            *process.cluster.disk.borrow_mut().mark_reads.entry(log).or_default() += 1;
+        }
         detail!("{process}: {purpose:?} of log {log} tenure {tenure} -> {result:?}");
         world.plant.io_done(&process.cluster.layout, by, purpose, &mut result);
         sleep(latency_us()).await;
@@ -110,29 +136,26 @@ fn begin(process: &Process, id: u64, handling: Handling) -> bool {
     true
 }
 
-/// `None` if a reboot has ended the request.
+/// Waits until `watched` changes, and returns whether it did in time.
+async fn hold<T: PartialEq>(until_us: u64, watched: impl Fn() -> T) -> bool {
+    let before = watched();
+    while now_us() < until_us {
+        sleep_until(until_us.min(now_us() + 20 * MS)).await;
+        if watched() != before {
+            return true;
+        }
+    }
+    false
+}
+
 fn perform(
     process: &Process,
-    id: u64,
-    by: TenureId,
+    op: IoOp,
     purpose: Purpose,
     handling: Handling,
-) -> Option<Result<Buffer, IoError>> {
-    let world = world();
-    let op = process.cluster.disk.borrow_mut().in_flight.remove(&id)?.op;
-    let path_failed = process.machine.path_failed_until_us.get() > crate::tasks::now_us();
-    let fails = path_failed || world.befalls(Fault::IoError, 0.01);
-    if let IoOp::Write { offset, data } = &op {
-        observe_write(process, by, purpose, *offset, data.len());
-    }
+    fails: bool,
+) -> Result<Buffer, IoError> {
     let mut disk = process.cluster.disk.borrow_mut();
-    if fails {
-        let TenureId { log, tenure } = by;
-        journal::write(
-            !path_failed,
-            format_args!("{process}: {purpose:?} of log {log} tenure {tenure} fails"),
-        );
-    }
     match op {
         IoOp::Write { .. } if handling == Handling::Dropped => {}
         IoOp::Write { offset, data } if fails => disk.tear(offset, &data),
@@ -146,10 +169,10 @@ fn perform(
             if purpose == Purpose::ReadMark && mark.is_none_or(|mark| mark.sealed) {
                 journal::saw(Sight::SealSeen);
             }
-            return Some(result);
+            return result;
         }
     }
-    Some(if fails { Err(IoError::EIO) } else { Ok(Buffer::default()) })
+    if fails { Err(IoError::EIO) } else { Ok(Buffer::default()) }
 }
 
 fn observe_write(process: &Process, by: TenureId, purpose: Purpose, offset: u64, len: usize) {
@@ -157,7 +180,6 @@ fn observe_write(process: &Process, by: TenureId, purpose: Purpose, offset: u64,
     if process.life.is_dead() {
         journal::saw(Sight::LateWrite);
         headline!("{process}: {purpose:?} of log {log} tenure {tenure} lands, its writer dead");
-        crate::faults::follow_late_write(cluster);
     }
     match purpose {
         Purpose::Checkpoint => journal::saw(Sight::Checkpoint),

@@ -68,10 +68,27 @@ pub fn digest(word: u64) {
 pub fn write(headline: bool, line: fmt::Arguments<'_>) {
     SINK.with_borrow_mut(|sink| {
         if let Some(sink) = sink {
-            let now_us = now_us();
-            sink(headline, format!("{:>3}.{:06} {line}", now_us / 1_000_000, now_us % 1_000_000));
+            let (seconds, us) = (now_us() / 1_000_000, now_us() % 1_000_000);
+            sink(headline, format!("{seconds:>3}.{us:06} {}", shorten(&line.to_string())));
         }
     });
+}
+
+/// Spells each TID in `text` as cluster/log/tenure/sequence.
+pub fn shorten(text: &str) -> String {
+    let mut pieces = text.split("bt1-");
+    let mut short = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let (fields, rest) = piece.split_at(piece.find(['o', 'r']).map_or(0, |kind| kind + 1));
+        match format!("bt1-{fields}").parse() {
+            Ok(Tid { cluster, log, tenure, sequence, one_phase }) => {
+                let kind = if one_phase { 'o' } else { 'r' };
+                short += &format!("c{}/{log}/{tenure}/{sequence}{kind}{rest}", cluster.0);
+            }
+            Err(_) => short += &format!("bt1-{piece}"),
+        }
+    }
+    short
 }
 
 /// A line that every failure's trace shows: a fault, or a change of members or tenures.
@@ -92,6 +109,10 @@ pub fn inflicted(fault: Fault) {
 
 pub fn saw(sight: Sight) {
     TALLY.with_borrow_mut(|tally| tally.sights[sight as usize] += 1);
+}
+
+pub fn recovered_in(us: u64) {
+    TALLY.with_borrow_mut(|tally| tally.recovery_us = tally.recovery_us.max(us));
 }
 
 /// Ends the run. The first violation is the one reported.

@@ -1,5 +1,7 @@
 //! Runs whole clusters on a simulated clock, network and disk. See `docs/simulator.md`.
 
+mod ambush;
+mod audit;
 mod clients;
 mod cluster;
 mod dice;
@@ -16,6 +18,7 @@ mod plant;
 mod raft;
 mod resource;
 mod run;
+mod settle;
 mod summary;
 mod tally;
 mod tasks;
@@ -31,7 +34,7 @@ use std::sync::Mutex;
 use clap::Parser;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use crate::journal::Sink;
+use crate::journal::{Sink, shorten};
 use crate::plant::Bug;
 use crate::run::Finished;
 use crate::summary::Summary;
@@ -161,7 +164,7 @@ fn explain(seed: u64, bug: Option<Bug>, with_trace: bool) {
         ));
     };
     if with_trace {
-        let about = violation.about.map(|tid| tid.to_string());
+        let about = violation.about.map(|tid| shorten(&tid.to_string()));
         let sink = move |headline, line: String| {
             if headline || about.as_ref().is_some_and(|tid| line.contains(tid)) {
                 say(line);
@@ -169,6 +172,10 @@ fn explain(seed: u64, bug: Option<Bug>, with_trace: bool) {
         };
         run_seed(seed, bug, Some(Box::new(sink)));
     }
-    say(format_args!("seed {seed} violates \"{}\": {}", violation.invariant, violation.what));
+    say(format_args!(
+        "seed {seed} violates \"{}\": {}",
+        violation.invariant,
+        shorten(&violation.what)
+    ));
     say(replay_command(seed, bug));
 }

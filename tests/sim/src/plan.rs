@@ -37,15 +37,18 @@ pub struct Shape {
 
 impl Plan {
     pub fn draw() -> Plan {
-        let share_on = *pick(&[0.35, 0.6, 0.6, 0.9]);
+        // Under many faults little work gets done, so some runs are short, busy and mild.
+        let is_busy = chance(0.2);
+        let share_on = if is_busy { 0.3 } else { *pick(&[0.4, 0.6, 0.7, 0.9]) };
         let strengths = std::array::from_fn(|index| {
             let share_on = match Fault::ALL[index] {
-                Fault::Ambush | Fault::HeldIo => 0.85,
+                Fault::Ambush | Fault::HeldIo | Fault::Suspicion if !is_busy => 0.85,
                 // It stops a log for the rest of the storm, which hides all else.
                 Fault::DoubleRot => 0.1,
                 _ => share_on,
             };
-            if chance(share_on) { *pick(&[0.1, 0.4, 1.0]) } else { 0.0 }
+            let weakest = if Fault::ALL[index] == Fault::Ambush { 0.7 } else { 0.1 };
+            if chance(share_on) { *pick(&[weakest, 0.4, 1.0]) } else { 0.0 }
         });
         let mut host = betroth_hosting::Config::new(str::to_owned);
         host.io_timeout_ms = spread(200, 5000);
@@ -54,17 +57,22 @@ impl Plan {
         transactions.sdk_grace_ms = spread(10, 640);
         transactions.answer_wait_ms = spread(10, 320);
         transactions.longest_retry_ms = spread(50, 400);
-        transactions.sweep_interval_ms = spread(100, 800);
+        transactions.sweep_interval_ms = spread(75, 600);
         if chance(0.1) {
             transactions.history_ms = spread(500, 4000);
         }
         let clients = fastrand::usize(3..=6);
+        let (storm_ms, gap_us) = if is_busy {
+            (fastrand::u64(600..=1200), spread(2 * MS, 8 * MS))
+        } else {
+            (fastrand::u64(2000..=4000), spread(10 * MS, 40 * MS))
+        };
         Plan {
             clusters: vec![Shape::draw()],
-            storm_us: fastrand::u64(2000..=5000) * MS,
-            blow_gap_us: spread(80 * MS, 640 * MS),
+            storm_us: storm_ms * MS,
+            blow_gap_us: spread(100 * MS, 800 * MS),
             clients,
-            work_gap_us: clients as u64 * spread(12 * MS, 48 * MS),
+            work_gap_us: clients as u64 * gap_us,
             hop_us: spread(100, 3200),
             disk_us: spread(200, 12_800),
             resource_us: spread(500, 16_000),

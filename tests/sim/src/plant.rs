@@ -133,8 +133,10 @@ impl Plant {
                 if let Some(log) = catalog.logs.get_mut(&log)
                     && log.tenures.contains_key(&tenure)
                 {
-                    log.active = grant;
-                    catalog.version += 1;
+                    if log.active_tenure() < Some(tenure) {
+                        log.active = grant;
+                        catalog.version += 1;
+                    }
                     answer = Ok(catalog::Reply::Done);
                 }
             }

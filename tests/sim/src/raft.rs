@@ -13,13 +13,14 @@ use betroth_sharedlog::Layout;
 use betroth_types::{Epoch, NodeId};
 use futures::channel::oneshot;
 
+use crate::ambush;
 use crate::cluster::{Cluster, Machine};
 use crate::dice::{chance, pick, spread};
 use crate::journal::{self, detail, headline};
 use crate::network::hop_us;
 use crate::resource::{Kind, Resource};
 use crate::tally::{Fault, Sight};
-use crate::tasks::{MS, now_us, sleep, sleep_until, spawn, within};
+use crate::tasks::{MS, now_us, sleep, spawn, within};
 use crate::world::world;
 
 const HEARTBEAT_US: u64 = 40 * MS;
@@ -163,6 +164,18 @@ impl Cluster {
         }
     }
 
+    /// Whether a later tenure has been granted, which is the worst time for `command` to apply.
+    fn has_overtaken(&self, command: &Command) -> bool {
+        match *command {
+            Command::Activate { log, tenure }
+            | Command::Claim { log, tenure, .. }
+            | Command::Release { log, tenure, .. } => {
+                self.raft.catalog().logs[&log].newest_tenure() > Some(tenure)
+            }
+            _ => false,
+        }
+    }
+
     fn is_fed(&self, machine: &Machine) -> bool {
         machine.stale_until_us.get() <= now_us() && self.has_leader(machine)
     }
@@ -206,7 +219,13 @@ impl Cluster {
                 return sleep(10 * MS).await;
             }
             if held || world.befalls(Fault::ProposalDelayed, 0.05) {
-                sleep_until(world.fault_end_us(10 * MS)).await;
+                let until_us = world.fault_end_us(if held { 150 * MS } else { 10 * MS });
+                while now_us() < until_us && !cluster.has_overtaken(&command) {
+                    sleep(20 * MS).await;
+                }
+            }
+            if let Command::Enter { node, .. } = command {
+                ambush::before_return(&cluster, node);
             }
             let mut answer = cluster.apply(&command);
             if world.befalls(Fault::ProposalRepeated, 0.2) {

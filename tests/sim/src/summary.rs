@@ -5,12 +5,15 @@ use std::fmt;
 
 use crate::journal::Invariant;
 use crate::run::Finished;
+use crate::tasks::MS;
 
 #[derive(Default)]
 pub struct Summary {
     pub digests: BTreeMap<u64, u64>,
     pub failures: BTreeMap<u64, Invariant>,
     simulated_us: u64,
+    /// By seed.
+    recoveries_us: BTreeMap<u64, u64>,
     /// Each with its total, and the number of runs in which it came.
     rows: Vec<(&'static str, u64, u64)>,
 }
@@ -20,6 +23,7 @@ impl Summary {
         self.digests.insert(seed, run.digest);
         self.failures.extend(run.violation.as_ref().map(|violation| (seed, violation.invariant)));
         self.simulated_us += run.simulated_us;
+        self.recoveries_us.insert(seed, run.tally.recovery_us);
         if self.rows.is_empty() {
             self.rows.extend(run.tally.rows().map(|(text, _)| (text, 0, 0)));
         }
@@ -35,6 +39,16 @@ impl fmt::Display for Summary {
         writeln!(f, "{:>10} {:>7}", "times", "seeds")?;
         for (text, total, runs) in &self.rows {
             writeln!(f, "{total:>10} {runs:>7}  {text}")?;
+        }
+        let mut waits: Vec<_> =
+            self.recoveries_us.iter().map(|(seed, us)| (us / MS, seed)).collect();
+        waits.sort();
+        if let (Some((median, _)), Some((worst, seed))) = (waits.get(waits.len() / 2), waits.last())
+        {
+            writeln!(
+                f,
+                "all finished after {median} ms of calm; at worst {worst} ms, in seed {seed}"
+            )?;
         }
         let mut by_invariant = BTreeMap::<_, Vec<_>>::new();
         for (seed, invariant) in &self.failures {

@@ -23,6 +23,7 @@ counted! {
         Kill = "node killed",
         Reboot = "host rebooted",
         PowerCut = "power cut to the disk and every host",
+        Absence = "node stayed down while the rest recovered",
         Pause = "node paused",
         Isolation = "node cut off from its peers",
         OneWayCut = "node cut off in one direction",
@@ -86,11 +87,13 @@ counted! {
 pub struct Tally {
     pub faults: [u64; Fault::ALL.len()],
     pub sights: [u64; Sight::ALL.len()],
+    /// The longest wait for everything to finish.
+    pub recovery_us: u64,
 }
 
 impl Default for Tally {
     fn default() -> Tally {
-        Tally { faults: [0; _], sights: [0; _] }
+        Tally { faults: [0; _], sights: [0; _], recovery_us: 0 }
     }
 }
 

@@ -13,7 +13,8 @@ use crate::world::world;
 
 pub(super) async fn run(client: Rc<Client>) {
     while client.pace().await {
-        client.launch(transact(client.clone()));
+        // As behind a load balancer, each transaction starts at any node.
+        client.launch(transact(Client::of(&client.cluster)));
     }
 }
 
@@ -38,10 +39,14 @@ async fn begin(client: &Client, timeout_ms: Option<u64>, one_phase: bool) -> Opt
 
 async fn transact(client: Rc<Client>) {
     let timeout_ms = chance(0.15).then(|| spread(2, 1024));
-    let Some(tid) = begin(&client, timeout_ms, chance(0.25)).await else { return };
+    let one_phase = chance(0.25);
+    let mut begun = begin(&client, timeout_ms, one_phase).await;
+    if begun.is_none() {
+        begun = begin(&client, timeout_ms, one_phase).await;
+    }
+    let Some(tid) = begun else { return };
     let mut connections = Vec::new();
     let worked = work(&client, tid, &mut connections).await;
-    think().await;
     let mut prepared = Vec::new();
     for connection in connections.iter().filter(|_| worked) {
         // PostgreSQL reports no error when a PREPARE rolls back, so a caller may be mistaken.
@@ -49,6 +54,7 @@ async fn transact(client: Rc<Client>) {
             prepared.push(connection.xid);
         }
     }
+    think().await;
     let outcome = if worked && !chance(0.03) {
         commit(&client, tid, prepared).await
     } else if chance(0.7) {

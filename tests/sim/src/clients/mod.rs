@@ -13,7 +13,7 @@ use betroth_types::NodeId;
 
 pub use self::http::commits_at;
 use crate::cluster::Cluster;
-use crate::dice::{chance, pick};
+use crate::dice::{chance, pick, spread};
 use crate::network;
 use crate::node::{Process, Replied};
 use crate::resource::{Kind, Resource};
@@ -117,7 +117,7 @@ fn share_of_writes() -> f64 {
 /// The application's own work, which now and then outlasts a takeover or a timeout.
 async fn think() {
     if chance(0.25) {
-        sleep(crate::dice::spread(2000, 512_000)).await;
+        sleep(spread(2000, 512_000)).await;
     }
 }
 

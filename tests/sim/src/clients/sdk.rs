@@ -39,14 +39,12 @@ pub(super) async fn run(client: Rc<Client>) {
     let (mut stock, mut used) = (None::<Rc<Lease>>, 0);
     while client.pace().await {
         let session = stock.as_ref().map(|lease| lease.session.clone());
-        let session = session.filter(|session| !session.is_closed());
+        let session = session.filter(|session| !session.is_closed() && !chance(0.05));
         if session.is_none() || stock.as_ref().is_some_and(|lease| used == lease.count) {
+            client.move_on();
             (stock, used) = (lease(&client, session).await, 0);
         }
-        let Some(lease) = stock.clone() else {
-            client.move_on();
-            continue;
-        };
+        let Some(lease) = stock.clone() else { continue };
         let tid = Tid { sequence: lease.first.sequence + used, ..lease.first };
         used += 1;
         world().oracle.begun(tid);
@@ -137,6 +135,7 @@ impl Transaction {
                 self.prepared.push(PreparedBranch { number, resource, runner, local_id });
             }
         }
+        think().await;
         if self.prepared.len() < self.connections.len() || session.is_closed() {
             return self.give_up();
         }

@@ -5,13 +5,12 @@ use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::Poll;
 
-use betroth_cluster::Command;
-use betroth_commit::{self as commit, CallId, Outcome, Refusal, Tid};
+use betroth_commit::{CallId, Refusal, Tid};
 use betroth_hosting::{Action, TenureId};
 use futures::channel::oneshot;
 
 use super::{Input, Process, Replied};
-use crate::faults::{self, Moment};
+use crate::ambush::{Ambush, Passage};
 use crate::io::{self, Purpose};
 use crate::journal::{self, Invariant, detail, headline};
 use crate::locks::Held;
@@ -112,20 +111,23 @@ impl Process {
     }
 
     fn carry_out(self: &Rc<Process>, action: Action, calls: &mut Calls) {
-        let moment = self.moment_of(&action);
-        let ambush = moment.and_then(faults::lie_in_wait);
-        let held = ambush.is_some_and(|ambush| ambush.holds);
+        let purpose = match &action {
+            Action::Io { op, .. } => Some(Purpose::of(&self.cluster.layout, op)),
+            _ => None,
+        };
+        let ambush = Ambush::lay(self, &action, purpose);
         match action {
             Action::Send { to, message } => {
                 network::send(&self.machine, self.cluster.machine(to), message);
             }
             Action::Io { tag, by, op } => {
-                let Some(Moment::Io(purpose)) = moment else { return };
+                let Some(purpose) = purpose else { return };
                 self.notice_overlap(by);
-                io::submit(self, io::Request { tag, by, purpose, op }, held);
+                io::submit(self, io::Request { tag, by, purpose, op }, ambush.passage);
             }
             Action::Propose { id, command } => {
                 let (process, forged) = (self.clone(), world().plant.answer_early(&command));
+                let held = ambush.passage == Passage::Held;
                 let answer = self.cluster.propose(&self.machine, command, held);
                 self.life.spawn(async move {
                     let answer = if forged.is_some() { forged } else { answer.await };
@@ -159,7 +161,8 @@ impl Process {
             Action::Activated(TenureId { log, tenure }) => {
                 headline!("{self} answers for log {log} in tenure {tenure}");
                 journal::saw(Sight::Takeover);
-                if moment == Some(Moment::Hosting) {
+                let owner = self.cluster.raft.catalog().logs[&log].owner;
+                if owner.is_some_and(|owner| owner != self.machine.node) {
                     journal::saw(Sight::Hosting);
                 }
             }
@@ -168,25 +171,7 @@ impl Process {
                 self.drop_sql_of(id);
             }
         }
-        if let Some(ambush) = ambush {
-            ambush.spring(self);
-        }
-    }
-
-    fn moment_of(&self, action: &Action) -> Option<Moment> {
-        Some(match action {
-            Action::Io { op, .. } => Moment::Io(Purpose::of(&self.cluster.layout, op)),
-            Action::Propose { command: Command::Activate { .. }, .. } => Moment::Activation,
-            Action::Propose { .. } => Moment::Proposal,
-            Action::Order(_, commit::Action::Finish { outcome: Outcome::Committed, .. }) => {
-                Moment::PhaseTwo
-            }
-            Action::Activated(id) => {
-                let owner = self.cluster.raft.catalog().logs[&id.log].owner?;
-                (owner != self.machine.node).then_some(Moment::Hosting)?
-            }
-            _ => return None,
-        })
+        ambush.spring(self);
     }
 
     fn notice_overlap(&self, id: TenureId) {
