@@ -1,0 +1,123 @@
+//! Aims faults at the steps where they are most dangerous, which chance alone would seldom hit.
+//!
+//! The schedule is the same with and without a planted bug.
+
+use std::rc::Rc;
+
+use betroth_cluster::Command;
+use betroth_commit::{self as commit, Outcome};
+use betroth_hosting::{Action, TenureId};
+use betroth_types::{LogId, NodeId};
+
+use crate::cluster::Cluster;
+use crate::dice::chance;
+use crate::faults::{an_ousting, strike};
+use crate::io::Purpose;
+use crate::node::Process;
+use crate::tally::Fault;
+use crate::tasks::spawn;
+use crate::world::world;
+
+/// What happens to a request on its way to the disk or to Raft.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Passage {
+    Usual,
+    Held,
+    /// Held until the log's old writer has written a batch and read its mark.
+    HeldForRival,
+    Failed,
+}
+
+pub struct Ambush {
+    pub passage: Passage,
+    /// What strikes the node once the request has left it.
+    blow: Option<Fault>,
+}
+
+impl Ambush {
+    /// Decides what follows an action. `purpose` is that of a disk request.
+    pub fn lay(process: &Process, action: &Action, purpose: Option<Purpose>) -> Ambush {
+        let world = world();
+        let is_on = |fault| world.plan.strength(fault) > 0.0;
+        let at_worst = match (action, purpose) {
+            (Action::Io { by, .. }, Some(Purpose::Flush))
+                if is_on(Fault::HeldIo)
+                    && has_rival(process, *by)
+                    && world.befalls(Fault::Ambush, 0.8) =>
+            {
+                return Ambush { passage: Passage::HeldForRival, blow: None };
+            }
+            (&Action::Propose { command: Command::Activate { log, .. }, .. }, _)
+                if is_on(Fault::Suspicion)
+                    && is_returning(process, log)
+                    && world.befalls(Fault::Ambush, 0.35) =>
+            {
+                return Ambush { passage: Passage::Held, blow: Some(Fault::Suspicion) };
+            }
+            (_, Some(Purpose::Records))
+                if is_on(Fault::IoError) && world.befalls(Fault::Ambush, 0.04) =>
+            {
+                return Ambush { passage: Passage::Failed, blow: None };
+            }
+            (
+                Action::Activated(_) | Action::Propose { command: Command::Activate { .. }, .. },
+                _,
+            )
+            | (_, Some(Purpose::Seal | Purpose::Flush | Purpose::Mark)) => 0.02,
+            (_, Some(Purpose::Opening)) => 0.15,
+            (_, Some(Purpose::Records | Purpose::Checkpoint)) => 0.04,
+            (Action::Order(_, commit::Action::Finish { outcome: Outcome::Committed, .. }), _)
+            | (Action::Propose { .. } | Action::Io { .. }, _) => 0.003,
+            _ => 0.0,
+        };
+        if at_worst == 0.0 || !world.befalls(Fault::Ambush, at_worst) {
+            return Ambush { passage: Passage::Usual, blow: None };
+        }
+        if is_on(Fault::HeldIo) && chance(0.7) {
+            Ambush { passage: Passage::Held, blow: an_ousting().filter(|_| chance(0.8)) }
+        } else {
+            Ambush { passage: Passage::Usual, blow: an_ousting() }
+        }
+    }
+
+    pub fn spring(self, process: &Process) {
+        if let Some(fault) = self.blow {
+            strike(fault, &process.cluster, &process.machine);
+        }
+    }
+}
+
+/// Whether the log's owner is taking work in an earlier tenure.
+fn has_rival(process: &Process, taker: TenureId) -> bool {
+    let mut ready = process.cluster.processes().filter_map(|other| other.ready.get());
+    ready.any(|own| own.log == taker.log && own.tenure < taker.tenure)
+}
+
+/// Whether the process is taking its own log back, which another node could do in its place.
+fn is_returning(process: &Process, log: LogId) -> bool {
+    let log = &process.cluster.raft.catalog().logs[&log];
+    log.owner == Some(process.machine.node) && log.active.is_some()
+}
+
+/// A host that is put out just as the log's owner returns goes on sweeping beside the owner.
+pub fn before_return(cluster: &Rc<Cluster>, owner: NodeId) {
+    let (world, catalog) = (world(), cluster.raft.catalog());
+    if let Some(host) = catalog.host_of(catalog.nodes[&owner].log)
+        && host.node != owner
+        && world.plan.strength(Fault::Suspicion) > 0.0
+        && world.befalls(Fault::Ambush, 0.7)
+    {
+        let cluster = cluster.clone();
+        spawn(async move { strike(Fault::Suspicion, &cluster, cluster.machine(host.node)) });
+    }
+}
+
+/// What a late write has destroyed shows only in a takeover, and only until the next checkpoint.
+pub fn after_late_write(cluster: &Rc<Cluster>, overtaken: bool) {
+    let cluster = cluster.clone();
+    spawn(async move {
+        if world().is_stormy() && (overtaken || world().befalls(Fault::Ambush, 0.2)) {
+            cluster.processes().for_each(|process| strike(Fault::Kill, &cluster, &process.machine));
+        }
+    });
+}

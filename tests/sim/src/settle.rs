@@ -1,0 +1,150 @@
+//! Waits, once faults have stopped, for everything to finish and for space to come back.
+
+use std::rc::Rc;
+
+use betroth_commit::{Outcome, Reply, Request, State};
+use betroth_types::{LogId, NodeId};
+
+use crate::clients::{self, Client};
+use crate::cluster::{Cluster, Machine};
+use crate::journal::{self, Invariant, Violation, headline};
+use crate::tally::Sight;
+use crate::tasks::{MS, now_us, sleep};
+use crate::world::world;
+
+/// A node whose tenures kept failing rests for up to 10 s before it tries again.
+const RECOVERY_US: u64 = 25_000 * MS;
+const LOOK_EVERY_US: u64 = 50 * MS;
+/// The extents that a quiet log may hold: those of its snapshot, of the records that do not yet
+/// pay for another, and of its claim ahead.
+const QUIET_LOG_EXTENTS: usize = 8;
+
+/// Waits for a new transaction to commit at `node`.
+pub async fn probe(cluster: &Rc<Cluster>, node: NodeId) {
+    let deadline_us = now_us() + RECOVERY_US;
+    while !clients::commits_at(cluster, node).await {
+        if now_us() > deadline_us {
+            let what = format!("no transaction commits at {}", cluster.machine(node).name);
+            return journal::violate(Invariant::Progress, None, what);
+        }
+        sleep(LOOK_EVERY_US).await;
+    }
+}
+
+pub async fn settle() {
+    let since_us = now_us();
+    loop {
+        sleep(LOOK_EVERY_US).await;
+        let world = world();
+        let unsettled = world.clusters.iter().find_map(|cluster| unsettled_hosting(cluster));
+        if unsettled.is_none() && world.oracle.history_may_have_expired() {
+            finish_by_hand().await;
+        }
+        let unsettled = unsettled.or_else(unsettled_work).or_else(|| {
+            let what = world.clusters.iter().find_map(|cluster| unsettled_space(cluster))?;
+            Some(Violation { invariant: Invariant::Space, about: None, what })
+        });
+        let Some(Violation { invariant, about, what }) = unsettled else {
+            return journal::recovered_in(now_us() - since_us);
+        };
+        if now_us() > since_us + RECOVERY_US {
+            let waited_s = RECOVERY_US / MS / 1000;
+            return journal::violate(
+                invariant,
+                about,
+                format!("after {waited_s} s of calm, {what}"),
+            );
+        }
+    }
+}
+
+fn stuck(what: String) -> Option<Violation> {
+    Some(Violation { invariant: Invariant::Progress, about: None, what })
+}
+
+fn unsettled_hosting(cluster: &Cluster) -> Option<Violation> {
+    let catalog = cluster.raft.catalog();
+    let problem = |log: LogId| {
+        let mut problems =
+            cluster.processes().filter_map(|it| it.report().log_problems.remove(&log));
+        problems.next().map_or(String::new(), |problem| format!(": {problem}"))
+    };
+    for (&id, log) in &catalog.logs {
+        let host = catalog.host_of(id).map(|host| host.node);
+        let is_hosted = match log.owner {
+            Some(owner) if !cluster.machine(owner).is_absent.get() => host == Some(owner),
+            Some(_) if log.active.is_none() => true,
+            _ => host.is_some_and(|host| !cluster.machine(host).is_absent.get()),
+        };
+        if !is_hosted {
+            return stuck(format!("log {id} is hosted by {host:?}{}", problem(id)));
+        }
+    }
+    let idle = |machine: &&Rc<Machine>| {
+        !machine.is_absent.get() && machine.process().is_none_or(|it| it.ready.get().is_none())
+    };
+    stuck(format!("{} takes no work", cluster.machines.iter().find(idle)?.name))
+}
+
+fn unsettled_work() -> Option<Violation> {
+    let world = world();
+    for resource in &world.resources {
+        if let Some((xid, branch)) = resource.unfinished().first() {
+            let stage = if branch.prepared { "prepared" } else { "open" };
+            let what = format!("{xid} is still {stage} in {}", resource.name);
+            return Some(Violation { invariant: Invariant::Progress, about: Some(xid.tid), what });
+        }
+    }
+    if Rc::strong_count(&world.busy) > 1 {
+        return stuck("a client is still waiting".to_owned());
+    }
+    let mut processes = world.clusters.iter().flat_map(|cluster| cluster.processes());
+    let busy = processes.find(|process| process.report().unfinished > 0)?;
+    stuck(format!("{busy} has unfinished transactions"))
+}
+
+fn unsettled_space(cluster: &Cluster) -> Option<String> {
+    // Only its own host can prove that a dead writer has drained.
+    if cluster.machines.iter().any(|machine| machine.is_absent.get()) {
+        return None;
+    }
+    let catalog = cluster.raft.catalog();
+    let mut extents: Vec<_> = catalog.free.iter().collect();
+    for (id, log) in &catalog.logs {
+        if let Some((tenure, _)) = log.quarantine().next() {
+            return Some(format!("tenure {tenure} of log {id} is still in quarantine"));
+        }
+        let held: Vec<_> = log.tenures.values().flat_map(|held| &held.extents).collect();
+        if held.len() > QUIET_LOG_EXTENTS {
+            return Some(format!("log {id} holds {} extents", held.len()));
+        }
+        extents.extend(held);
+    }
+    extents.sort();
+    if !extents.iter().map(|extent| extent.0).eq(0..cluster.layout.extents) {
+        return Some("an extent is held twice, or is neither held nor free".to_owned());
+    }
+    cluster.processes().find_map(|process| {
+        let own = process.ready.get()?.log;
+        Some(format!("{process} reports: {}", process.report().log_problems.get(&own)?))
+    })
+}
+
+/// Rolls back the branches that have outlived the history, as the manual tells an operator to.
+/// The oracle objects if one of them had committed.
+async fn finish_by_hand() {
+    let world = world();
+    for resource in &world.resources {
+        for (xid, _) in resource.unfinished().into_iter().filter(|(_, branch)| branch.prepared) {
+            let (tid, operator) = (xid.tid, Client::of(world.cluster_of(xid.tid)));
+            let reply = operator.ask(tid, Request::Inquire { tid, prepared: true }).await;
+            if matches!(reply, Ok(Reply::Standing(standing)) if standing.state == State::Unknown)
+                && resource.branch(xid).is_some()
+            {
+                journal::saw(Sight::BeyondHistory);
+                headline!("{xid} has outlived the history in {}", resource.name);
+                resource.end(xid, Outcome::Aborted);
+            }
+        }
+    }
+}
