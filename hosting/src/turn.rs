@@ -32,8 +32,9 @@ pub(crate) struct Turn {
 
 #[derive(Default)]
 struct Space {
-    /// Whether a claim would be granted.
-    is_spare: bool,
+    /// Whether nobody owes the reserve anything. A log may think that it does, if others have
+    /// claimed all that its base gave back.
+    is_reserve_whole: bool,
     /// This log's share of the free extents.
     share: u32,
 }
@@ -107,7 +108,7 @@ impl Turn {
         let both_copies = 2 * self.manager().map_or(0, Manager::snapshot_bytes);
         let extents = both_copies.div_ceil(self.layout.extent_bytes as usize);
         let can_be_taken_over = extents <= 1 || extents < self.space.share as usize;
-        can_be_taken_over && (self.log.has_room() || self.space.is_spare)
+        can_be_taken_over && (self.log.has_room() || self.space.is_reserve_whole)
     }
 
     /// Whether Raft has heard the last of it.
@@ -118,7 +119,7 @@ impl Turn {
     pub fn follow(&mut self, catalog: &Catalog, config: &Config) {
         let free = catalog.free_extents();
         let share = free / catalog.logs.len().max(1) as u32;
-        self.space = Space { is_spare: free > catalog.reserved_extents(), share };
+        self.space = Space { is_reserve_whole: free >= catalog.reserved_extents(), share };
         match &mut self.stage {
             Stage::Transactions(manager) => {
                 manager.set_resources(catalog.resources.iter().map(|(name, resource)| {

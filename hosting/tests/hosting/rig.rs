@@ -1,0 +1,189 @@
+//! Hosts whose messages, disk requests and proposals all succeed at once.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use betroth_cluster::catalog::{self, Catalog, Command, VolumeFacts};
+use betroth_commit::{CallId, Committer, Outcome, Refusal, Reply, Request, State, Tid};
+use betroth_hosting::{Action, Config, Host};
+use betroth_sharedlog::{Buffer, Geometry, IoOp, Layout};
+use betroth_types::{ClusterId, Epoch, LogId, Member, NodeId, Time, WriterId};
+
+pub const COMMITTED: State = State::Decided(Outcome::Committed);
+pub const ABORTED: State = State::Decided(Outcome::Aborted);
+
+pub struct Rig {
+    pub catalog: Catalog,
+    layout: Layout,
+    disk: Vec<u8>,
+    nodes: BTreeMap<NodeId, Node>,
+    replies: BTreeMap<CallId, Result<Reply, Refusal>>,
+    serial: u64,
+    now: Time,
+}
+
+struct Node {
+    host: Host,
+    me: Member,
+    writer: WriterId,
+    /// The catalog version that it has. `None` once it hears no more.
+    seen: Option<u64>,
+}
+
+impl Rig {
+    /// Node `n` owns log `n`. An extent holds seven small batches.
+    pub fn new(nodes: u32, extents: u32) -> Rig {
+        let (cluster, max_logs, max_nodes) = (ClusterId(1), 8, 8);
+        let geometry =
+            Geometry { sector_bytes: 512, extent_bytes: 8192, extents, max_logs, max_nodes };
+        let layout = Layout::new(cluster, geometry).unwrap();
+        let mut rig = Rig {
+            catalog: Catalog::default(),
+            layout,
+            disk: vec![0; layout.volume_bytes() as usize],
+            nodes: BTreeMap::new(),
+            replies: BTreeMap::new(),
+            serial: 0,
+            now: Time::default(),
+        };
+        for (offset, data) in layout.format_writes() {
+            rig.perform(IoOp::Write { offset, data });
+        }
+        rig.apply(VolumeFacts { cluster, epoch: Epoch(1), extents, max_logs, max_nodes }.found());
+        for node in 1..=nodes {
+            let [name, address, peer_address] = [(); 3].map(|()| node.to_string());
+            rig.apply(Command::Register { name, address, peer_address, data_dir_id: node.into() });
+        }
+        (1..=nodes).for_each(|node| rig.start(node));
+        rig
+    }
+
+    pub fn apply(&mut self, command: Command) -> catalog::Reply {
+        self.catalog.apply(&command).unwrap()
+    }
+
+    pub fn start(&mut self, node: u32) {
+        self.serial += 1;
+        let (node, writer) = (NodeId(node), WriterId(self.serial));
+        let after = self.catalog.nodes[&node].incarnation;
+        let [address, peer_address] = [(); 2].map(|()| node.to_string());
+        self.apply(Command::Enter { node, after, address, peer_address, writer, site: vec![] });
+        let (host, me) = (Host::new(self.layout, Config::new(str::to_owned)), self.member(node));
+        self.nodes.insert(node, Node { host, me, writer, seen: Some(0) });
+        self.pass(200);
+    }
+
+    /// Returns the writer, which is not yet known to have drained.
+    pub fn kill(&mut self, node: u32) -> WriterId {
+        let Node { me, writer, .. } = self.nodes.remove(&NodeId(node)).unwrap();
+        self.apply(Command::MarkDown { member: me });
+        self.pass(200);
+        writer
+    }
+
+    /// Marks a node down, and keeps that from it.
+    pub fn suspect(&mut self, node: u32) {
+        self.nodes.get_mut(&NodeId(node)).unwrap().seen = None;
+        self.apply(Command::MarkDown { member: self.member(NodeId(node)) });
+        self.pass(200);
+    }
+
+    fn member(&self, node: NodeId) -> Member {
+        self.catalog.member(node).unwrap()
+    }
+
+    pub fn host_of(&self, log: u16) -> Option<u32> {
+        self.catalog.host_of(LogId(log)).map(|host| host.node.0)
+    }
+
+    pub fn pass(&mut self, ms: u64) {
+        for _ in 0..ms / 25 {
+            self.now.steady_ms += 25;
+            for Node { host, .. } in self.nodes.values_mut() {
+                host.set_time(self.now);
+                host.tick();
+            }
+            self.settle();
+        }
+    }
+
+    fn settle(&mut self) {
+        let nodes: Vec<_> = self.nodes.keys().copied().collect();
+        while nodes.iter().filter(|&&node| self.step(node)).count() > 0 {}
+    }
+
+    /// Carries out one action, if the node has any.
+    fn step(&mut self, id: NodeId) -> bool {
+        let node = self.nodes.get_mut(&id).unwrap();
+        if node.seen.is_some_and(|seen| seen < self.catalog.version) {
+            node.seen = Some(self.catalog.version);
+            node.host.set_cluster(Arc::new(self.catalog.clone()), Some(node.me), true);
+        }
+        let Some(action) = node.host.poll() else { return false };
+        match action {
+            Action::Send { to, message } => {
+                if let Some(peer) = self.nodes.get_mut(&to) {
+                    peer.host.lock_message(id, message);
+                }
+            }
+            Action::Propose { id, command } => {
+                node.host.proposed(id, Some(self.catalog.apply(&command)));
+            }
+            Action::Io { tag, op, .. } => {
+                let result = Ok(self.perform(op));
+                self.nodes.get_mut(&id).unwrap().host.io_done(tag, result);
+            }
+            Action::Reply(call, reply) => drop(self.replies.insert(call, reply)),
+            Action::Order(..) | Action::Activated(_) | Action::Ended(_) => {}
+        }
+        true
+    }
+
+    fn perform(&mut self, op: IoOp) -> Buffer {
+        match op {
+            IoOp::Read { offset, len } => return self.disk[offset as usize..][..len].into(),
+            IoOp::Write { offset, data } => {
+                self.disk[offset as usize..][..data.len()].copy_from_slice(&data);
+            }
+            IoOp::Flush => {}
+        }
+        Buffer::default()
+    }
+
+    fn ask(&mut self, node: u32, log: LogId, request: Request) -> Result<Reply, Refusal> {
+        self.serial += 1;
+        let call = CallId(self.serial);
+        self.nodes.get_mut(&NodeId(node)).unwrap().host.request(call, log, request);
+        self.pass(100);
+        self.replies.remove(&call).expect("the call is answered")
+    }
+
+    pub fn begin(&mut self, node: u32) -> Result<Tid, Refusal> {
+        let request = Request::Begin { timeout_ms: None, one_phase: false };
+        match self.ask(node, LogId(node as u16), request)? {
+            Reply::Begun(tid) => Ok(tid),
+            other => panic!("{other:?}"),
+        }
+    }
+
+    pub fn commit(&mut self, node: u32, tid: Tid) -> Result<State, Refusal> {
+        let by = Committer::Caller { prepared: Vec::new() };
+        self.ask(node, tid.log, Request::Commit { tid, by }).map(state_of)
+    }
+
+    pub fn inquire(&mut self, node: u32, tid: Tid) -> Result<State, Refusal> {
+        self.ask(node, tid.log, Request::Inquire { tid, prepared: false }).map(state_of)
+    }
+
+    pub fn transact(&mut self, node: u32) -> Result<State, Refusal> {
+        let tid = self.begin(node)?;
+        self.commit(node, tid)
+    }
+}
+
+fn state_of(reply: Reply) -> State {
+    match reply {
+        Reply::Standing(standing) => standing.state,
+        other => panic!("{other:?}"),
+    }
+}
