@@ -75,6 +75,22 @@ proptest! {
     }
 
     #[test]
+    fn changed_records_and_snapshots_are_refused_or_survive_a_checkpoint(at: prop::sample::Index, byte: u8) {
+        let commit = |sequence| {
+            let tid = Tid { sequence, ..TID };
+            Record::Commit(Decision { tid, begun_wall_ms: 5, branches: vec![] }).encode()
+        };
+        let records: Vec<_> = (1..20).chain([1 << 16, 1 << 32]).map(commit).collect();
+        let (mut snapshot, mut record) = (LogState::replay(None, &records).unwrap().snapshot(), commit(21));
+        *at.get_mut(&mut snapshot) = byte;
+        *at.get_mut(&mut record) = byte;
+        let replays = [LogState::replay(Some(&snapshot), &[commit(21)]), LogState::replay(None, &[record])];
+        for mut state in replays.into_iter().flatten() {
+            prop_assert_eq!(LogState::replay(Some(&state.snapshot()), &[]), Ok(state));
+        }
+    }
+
+    #[test]
     fn a_cut_snapshot_is_refused(length in 0..40_usize) {
         let decision = Decision { tid: TID, begun_wall_ms: 5, branches: vec![] };
         let snapshot = LogState::replay(None, &[Record::Commit(decision).encode()]).unwrap().snapshot();
