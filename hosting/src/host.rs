@@ -229,10 +229,7 @@ impl Host {
     }
 
     fn serving(&self, log: LogId) -> Option<TenureId> {
-        match self.incarnation.as_ref()?.seats.get(&log)?.stage {
-            Stage::Serving { tenure, .. } => Some(TenureId { log, tenure }),
-            _ => None,
-        }
+        self.incarnation.as_ref()?.seats.get(&log)?.serving()
     }
 
     fn manager(&mut self, id: TenureId) -> Option<&mut Manager> {
@@ -260,6 +257,16 @@ impl Host {
         // With a disk that hangs, taking a log would only keep it from a node that can write.
         let stalled = self.stalled().next().is_some();
         let Some(Incarnation { me, locks, seats }) = &mut self.incarnation else { return false };
+        if let Some(seat) = seats.values_mut().find(|seat| can_hand_back(seat, &self.turns)) {
+            if let Some(id) = seat.serving()
+                && let Some(turn) = self.turns.get_mut(&id)
+            {
+                info!(log = %id.log, tenure = %id.tenure, "handing the log back to its node");
+                turn.end(&mut self.out);
+            }
+            seat.leave(locks, self.now.steady_ms, self.now);
+            return true;
+        }
         for seat in seats.values_mut() {
             if !stalled {
                 seat.advance(*me, &self.catalog, locks, &mut self.out, self.now);
@@ -273,7 +280,7 @@ impl Host {
     }
 
     fn take_lock_action(&mut self, action: lockmgr::Action) {
-        let Some(Incarnation { me, locks, seats }) = &mut self.incarnation else { return };
+        let Some(Incarnation { me, seats, .. }) = &mut self.incarnation else { return };
         let now_ms = self.now.steady_ms;
         match action {
             lockmgr::Action::Send { to, message } => {
@@ -291,16 +298,7 @@ impl Host {
                 let Some(seat) = seats.values_mut().find(|seat| seat.lock == Some(lock)) else {
                     return;
                 };
-                if seat.owner != Some(by) || by == me.node {
-                    return;
-                }
-                if let Stage::Serving { tenure, .. } = seat.stage
-                    && let Some(turn) = self.turns.get_mut(&TenureId { log: seat.log, tenure })
-                {
-                    info!(log = %seat.log, %tenure, "handing the log back to its node");
-                    turn.end(&mut self.out);
-                }
-                seat.leave(locks, now_ms, self.now);
+                seat.wanted_back |= seat.owner == Some(by) && by != me.node;
             }
         }
     }
@@ -358,4 +356,9 @@ impl Host {
             }
         }
     }
+}
+
+/// An owner with no space for its opening record would leave the log with nobody to answer for it.
+fn can_hand_back(seat: &Seat, turns: &BTreeMap<TenureId, Turn>) -> bool {
+    seat.wanted_back && seat.serving().and_then(|id| turns.get(&id)).is_none_or(Turn::can_give_way)
 }

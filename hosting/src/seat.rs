@@ -6,8 +6,8 @@ use betroth_cluster::catalog::{Catalog, Command};
 use betroth_lockmgr::{LockId, LockManager, LockName, Mode, Token};
 use betroth_types::{LogId, Member, NodeId, Tenure, Time};
 
-use crate::ProposalId;
 use crate::action::Outbox;
+use crate::{ProposalId, TenureId};
 
 /// How long a survivor that is granted a live node's log leaves that node to ask for it.
 const PATIENCE_MS: u64 = 500;
@@ -21,6 +21,8 @@ pub(crate) struct Seat {
     pub lock: Option<LockId>,
     /// While the lock is granted.
     pub token: Option<Token>,
+    /// The owner is waiting for the lock.
+    pub wanted_back: bool,
     pub stage: Stage,
     /// Tenures in a row that failed.
     failures: u32,
@@ -54,7 +56,23 @@ pub(crate) enum Stage {
 impl Seat {
     pub fn new(log: LogId, owner: Option<NodeId>) -> Seat {
         let stage = Stage::Resting { until_ms: 0 };
-        Seat { log, owner, lock: None, token: None, stage, failures: 0, problem: None }
+        Seat {
+            log,
+            owner,
+            lock: None,
+            token: None,
+            wanted_back: false,
+            stage,
+            failures: 0,
+            problem: None,
+        }
+    }
+
+    pub fn serving(&self) -> Option<TenureId> {
+        match self.stage {
+            Stage::Serving { tenure, .. } => Some(TenureId { log: self.log, tenure }),
+            _ => None,
+        }
     }
 
     pub fn advance(
@@ -98,7 +116,8 @@ impl Seat {
         if let Some(lock) = self.lock.take() {
             locks.release(lock, now);
         }
-        (self.token, self.stage) = (None, Stage::Resting { until_ms });
+        (self.token, self.wanted_back) = (None, false);
+        self.stage = Stage::Resting { until_ms };
     }
 
     /// Lets another node try, since the fault may lie in this one's path to the disk.

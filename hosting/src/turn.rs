@@ -35,6 +35,7 @@ struct Space {
     /// Whether nobody owes the reserve anything. A log may think that it does, if others have
     /// claimed all that its base gave back.
     is_reserve_whole: bool,
+    free: u32,
     /// This log's share of the free extents.
     share: u32,
 }
@@ -105,10 +106,20 @@ impl Turn {
     /// Whether the log may take new work. A log that only waits for a claim may: its records wait
     /// too. One whose successor might find no space for its opening record may not.
     pub fn has_room(&self) -> bool {
-        let both_copies = 2 * self.manager().map_or(0, Manager::snapshot_bytes);
-        let extents = both_copies.div_ceil(self.layout.extent_bytes as usize);
+        let extents = self.opening_extents();
         let can_be_taken_over = extents <= 1 || extents < self.space.share as usize;
         can_be_taken_over && (self.log.has_room() || self.space.is_reserve_whole)
+    }
+
+    /// Whether it answers for nothing, or a successor would find space for its opening record.
+    pub fn can_give_way(&self) -> bool {
+        self.opening_extents() <= self.space.free as usize
+    }
+
+    /// 0 unless it is running transactions.
+    fn opening_extents(&self) -> usize {
+        let both_copies = 2 * self.manager().map_or(0, Manager::snapshot_bytes);
+        both_copies.div_ceil(self.layout.extent_bytes as usize)
     }
 
     /// Whether Raft has heard the last of it.
@@ -119,7 +130,7 @@ impl Turn {
     pub fn follow(&mut self, catalog: &Catalog, config: &Config) {
         let free = catalog.free_extents();
         let share = free / catalog.logs.len().max(1) as u32;
-        self.space = Space { is_reserve_whole: free >= catalog.reserved_extents(), share };
+        self.space = Space { is_reserve_whole: free >= catalog.reserved_extents(), free, share };
         match &mut self.stage {
             Stage::Transactions(manager) => {
                 manager.set_resources(catalog.resources.iter().map(|(name, resource)| {

@@ -43,14 +43,14 @@ impl Ambush {
             (Action::Io { by, .. }, Some(Purpose::Flush))
                 if is_on(Fault::HeldIo)
                     && has_rival(process, *by)
-                    && world.befalls(Fault::Ambush, 0.8) =>
+                    && world.befalls(Fault::Ambush, 1.0) =>
             {
                 return Ambush { passage: Passage::HeldForRival, blow: None };
             }
             (&Action::Propose { command: Command::Activate { log, .. }, .. }, _)
                 if is_on(Fault::Suspicion)
                     && is_returning(process, log)
-                    && world.befalls(Fault::Ambush, 0.35) =>
+                    && world.befalls(Fault::Ambush, 0.45) =>
             {
                 return Ambush { passage: Passage::Held, blow: Some(Fault::Suspicion) };
             }
@@ -105,10 +105,9 @@ pub fn before_return(cluster: &Rc<Cluster>, owner: NodeId) {
     if let Some(host) = catalog.host_of(catalog.nodes[&owner].log)
         && host.node != owner
         && world.plan.strength(Fault::Suspicion) > 0.0
-        && world.befalls(Fault::Ambush, 0.7)
+        && world.befalls(Fault::Ambush, 1.0)
     {
-        let cluster = cluster.clone();
-        spawn(async move { strike(Fault::Suspicion, &cluster, cluster.machine(host.node)) });
+        strike(Fault::Suspicion, cluster, cluster.machine(host.node));
     }
 }
 

@@ -36,6 +36,9 @@ pub async fn settle() {
     loop {
         sleep(LOOK_EVERY_US).await;
         let world = world();
+        if world.clusters.iter().any(|cluster| waits_for_absentee(cluster)) {
+            return journal::saw(Sight::Starved);
+        }
         let unsettled = world.clusters.iter().find_map(|cluster| unsettled_hosting(cluster));
         if unsettled.is_none() && world.oracle.history_may_have_expired() {
             finish_by_hand().await;
@@ -56,6 +59,17 @@ pub async fn settle() {
             );
         }
     }
+}
+
+/// Whether a node that stays down has the volume's last extents in quarantine.
+fn waits_for_absentee(cluster: &Cluster) -> bool {
+    let catalog = cluster.raft.catalog();
+    let mut quarantine = catalog.logs.values().flat_map(|log| log.quarantine());
+    catalog.free_extents() == 0
+        && quarantine.any(|(_, held)| {
+            let writer = catalog.writers.get(&held.writer);
+            writer.is_some_and(|writer| cluster.machine(writer.node).is_absent.get())
+        })
 }
 
 fn stuck(what: String) -> Option<Violation> {

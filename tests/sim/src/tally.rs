@@ -76,6 +76,7 @@ counted! {
         ExtentReused = "extent reused",
         Quarantine = "extents quarantined",
         Full = "work refused on a full volume",
+        Starved = "volume used up by an absent node's quarantine",
         TornWrite = "write torn",
         CacheLost = "unflushed sector lost",
         LateWrite = "write landed after its writer died",
