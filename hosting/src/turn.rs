@@ -13,6 +13,8 @@ use crate::{Action, Answer, CatalogCopy, Config, TenureId};
 
 /// End records wait this long for a commit record to share a write with.
 const LAZY_MS: u64 = 200;
+/// Records wait this long for space, which a release or a drain may yet free.
+const STARVING_MS: u64 = 1_000;
 
 pub(crate) struct Turn {
     id: TenureId,
@@ -26,6 +28,7 @@ pub(crate) struct Turn {
     activate: Proposal,
     drained: Proposal,
     flush_at_ms: Option<u64>,
+    starving_since_ms: Option<u64>,
     /// As the catalog last had them.
     space: Space,
 }
@@ -35,6 +38,8 @@ struct Space {
     /// Whether nobody owes the reserve anything. A log may think that it does, if others have
     /// claimed all that its base gave back.
     is_reserve_whole: bool,
+    /// The tenure has extents below this ordinal. If it has been given more, all this is old.
+    held_upto: u32,
     free: u32,
     /// This log's share of the free extents.
     share: u32,
@@ -81,6 +86,7 @@ impl Turn {
             activate: Proposal::default(),
             drained: Proposal::default(),
             flush_at_ms: None,
+            starving_since_ms: None,
             space: Space::default(),
         }
     }
@@ -108,7 +114,8 @@ impl Turn {
     pub fn has_room(&self) -> bool {
         let extents = self.opening_extents();
         let can_be_taken_over = extents <= 1 || extents < self.space.share as usize;
-        can_be_taken_over && (self.log.has_room() || self.space.is_reserve_whole)
+        let may_claim = self.space.is_reserve_whole && self.space.held_upto >= self.claimed_upto;
+        can_be_taken_over && (self.log.has_room() || may_claim)
     }
 
     /// Whether it answers for nothing, or a successor would find space for its opening record.
@@ -130,7 +137,8 @@ impl Turn {
     pub fn follow(&mut self, catalog: &Catalog, config: &Config) {
         let free = catalog.free_extents();
         let share = free / catalog.logs.len().max(1) as u32;
-        self.space = Space { is_reserve_whole: free >= catalog.reserved_extents(), free, share };
+        let is_reserve_whole = free >= catalog.reserved_extents();
+        self.space = Space { is_reserve_whole, held_upto: self.held_upto(catalog), free, share };
         match &mut self.stage {
             Stage::Transactions(manager) => {
                 manager.set_resources(catalog.resources.iter().map(|(name, resource)| {
@@ -240,22 +248,30 @@ impl Turn {
             self.drained.send(out, now.steady_ms);
             return None;
         }
-        // On a full volume, asking again would only cost every node a Raft write.
-        if let Some(Command::Claim { urgent, .. }) = self.claim.wanted
-            && (self.is_owed_extents(catalog)
-                || catalog.free_extents() > if urgent { 0 } else { catalog.reserved_extents() })
-        {
-            self.claim.send(out, now.steady_ms);
+        let (TenureId { log, tenure }, mut starving) = (self.id, false);
+        if let Some(Command::Claim { urgent, .. }) = self.claim.wanted {
+            let answer_was_lost = self.held_upto(catalog) > self.claimed_upto;
+            // On a full volume, asking again would only cost every node a Raft write.
+            if answer_was_lost || catalog.claimable_extents(log, tenure, urgent) > 0 {
+                self.claim.send(out, now.steady_ms);
+            } else {
+                starving = urgent && self.manager().is_some() && self.can_give_way();
+            }
+        }
+        // A successor may use what is kept for opening records, and then frees all of ours.
+        let since_ms = self.starving_since_ms.unwrap_or(now.steady_ms);
+        self.starving_since_ms = starving.then_some(since_ms);
+        if starving && now.steady_ms >= since_ms + STARVING_MS {
+            return Some(News::Failed(Refusal::Full.to_string()));
         }
         self.release.send(out, now.steady_ms);
         self.activate.send(out, now.steady_ms);
         None
     }
 
-    /// Whether a claim was granted and its answer lost.
-    fn is_owed_extents(&self, catalog: &Catalog) -> bool {
+    fn held_upto(&self, catalog: &Catalog) -> u32 {
         let held = catalog.logs.get(&self.id.log).and_then(|log| log.tenures.get(&self.id.tenure));
-        held.is_some_and(|held| held.first_ordinal + held.extents.len() as u32 > self.claimed_upto)
+        held.map_or(0, |held| held.first_ordinal + held.extents.len() as u32)
     }
 
     fn drain_manager(&mut self, out: &mut Outbox, now: Time) {

@@ -35,7 +35,7 @@ pub enum Command {
     Activate { log: LogId, tenure: Tenure },
     /// Asks for an extent for each ordinal up to **and including** `upto_ordinal`. Answered with
     /// [`Reply::Claimed`], which falls short when the volume does. Only an urgent claim may draw
-    /// on the reserve.
+    /// on the reserve, and an active tenure's only on half of it.
     Claim { log: LogId, tenure: Tenure, upto_ordinal: u32, urgent: bool },
     /// Frees a tenure's extents with ordinals less than `below_ordinal`.
     Release { log: LogId, tenure: Tenure, below_ordinal: u32 },

@@ -102,6 +102,19 @@ impl Catalog {
         (RESERVED_EXTENTS_PER_LOG * self.logs.len() as u32).min(extents / 3)
     }
 
+    /// How many extents a claim could get.
+    ///
+    /// Half the reserve is for opening records alone. A takeover frees its base only once it has
+    /// opened, so a volume that active tenures had filled could never be taken over again.
+    pub fn claimable_extents(&self, log: LogId, tenure: Tenure, urgent: bool) -> u32 {
+        let is_active = self.logs.get(&log).and_then(Log::active_tenure) == Some(tenure);
+        self.free_extents().saturating_sub(match (urgent, is_active) {
+            (false, _) => self.reserved_extents(),
+            (true, true) => self.reserved_extents() / 2,
+            (true, false) => 0,
+        })
+    }
+
     /// The writers with a tenure that has not drained.
     pub fn undrained_writers(&self) -> BTreeSet<WriterId> {
         let holdings = self.logs.values().flat_map(|log| log.tenures.values());
@@ -155,11 +168,11 @@ impl Catalog {
         upto_ordinal: u32,
         urgent: bool,
     ) -> Result<Reply, Refusal> {
-        let reserve = if urgent { 0 } else { self.reserved_extents() };
+        let claimable = self.claimable_extents(log, tenure, urgent);
         let held = find(&mut self.logs, log)?.open_holding(tenure)?;
         let next_ordinal = held.first_ordinal + held.extents.len() as u32;
         let wanted = upto_ordinal.saturating_add(1).saturating_sub(next_ordinal);
-        let count = wanted.min(self.free.count().saturating_sub(reserve));
+        let count = wanted.min(claimable);
         held.extents.extend((0..count).map_while(|_| self.free.take()));
         self.version += u64::from(count > 0);
         Ok(Reply::Claimed { first_ordinal: held.first_ordinal, extents: held.extents.clone() })

@@ -166,6 +166,15 @@ fn a_full_volume_keeps_a_reserve_for_takeovers() {
 }
 
 #[test]
+fn an_active_tenure_leaves_space_for_its_successor_to_open() {
+    let mut catalog = three_nodes();
+    let hog = take_over(&mut catalog, member(1, 1));
+    assert_eq!(catalog.apply(&claim(hog, u32::MAX, true)), claimed(0, 0..25));
+    let (new, _) = grant(&mut catalog, member(2, 1));
+    assert_eq!(catalog.apply(&claim(new, u32::MAX, true)), claimed(0, 25..30));
+}
+
+#[test]
 fn a_late_removal_spares_a_later_resource_of_the_same_name() {
     let mut catalog = three_nodes();
     let add = |kind| Command::AddResource { name: "orders".into(), kind };

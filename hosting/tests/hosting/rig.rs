@@ -11,9 +11,11 @@ use betroth_types::{ClusterId, Epoch, LogId, Member, NodeId, Time, WriterId};
 
 pub const COMMITTED: State = State::Decided(Outcome::Committed);
 pub const ABORTED: State = State::Decided(Outcome::Aborted);
+pub const UNANSWERED: Refusal = Refusal::Unavailable(String::new());
 
 pub struct Rig {
     pub catalog: Catalog,
+    pub loses_releases: bool,
     layout: Layout,
     disk: Vec<u8>,
     nodes: BTreeMap<NodeId, Node>,
@@ -26,8 +28,9 @@ struct Node {
     host: Host,
     me: Member,
     writer: WriterId,
-    /// The catalog version that it has. `None` once it hears no more.
-    seen: Option<u64>,
+    /// The catalog version that it has.
+    seen: u64,
+    is_stale: bool,
 }
 
 impl Rig {
@@ -39,6 +42,7 @@ impl Rig {
         let layout = Layout::new(cluster, geometry).unwrap();
         let mut rig = Rig {
             catalog: Catalog::default(),
+            loses_releases: false,
             layout,
             disk: vec![0; layout.volume_bytes() as usize],
             nodes: BTreeMap::new(),
@@ -69,7 +73,7 @@ impl Rig {
         let [address, peer_address] = [(); 2].map(|()| node.to_string());
         self.apply(Command::Enter { node, after, address, peer_address, writer, site: vec![] });
         let (host, me) = (Host::new(self.layout, Config::new(str::to_owned)), self.member(node));
-        self.nodes.insert(node, Node { host, me, writer, seen: Some(0) });
+        self.nodes.insert(node, Node { host, me, writer, seen: 0, is_stale: false });
         self.pass(200);
     }
 
@@ -83,9 +87,13 @@ impl Rig {
 
     /// Marks a node down, and keeps that from it.
     pub fn suspect(&mut self, node: u32) {
-        self.nodes.get_mut(&NodeId(node)).unwrap().seen = None;
+        self.withhold_catalog(node, true);
         self.apply(Command::MarkDown { member: self.member(NodeId(node)) });
         self.pass(200);
+    }
+
+    pub fn withhold_catalog(&mut self, node: u32, withheld: bool) {
+        self.nodes.get_mut(&NodeId(node)).unwrap().is_stale = withheld;
     }
 
     fn member(&self, node: NodeId) -> Member {
@@ -115,8 +123,8 @@ impl Rig {
     /// Carries out one action, if the node has any.
     fn step(&mut self, id: NodeId) -> bool {
         let node = self.nodes.get_mut(&id).unwrap();
-        if node.seen.is_some_and(|seen| seen < self.catalog.version) {
-            node.seen = Some(self.catalog.version);
+        if !node.is_stale && node.seen < self.catalog.version {
+            node.seen = self.catalog.version;
             node.host.set_cluster(Arc::new(self.catalog.clone()), Some(node.me), true);
         }
         let Some(action) = node.host.poll() else { return false };
@@ -125,6 +133,9 @@ impl Rig {
                 if let Some(peer) = self.nodes.get_mut(&to) {
                     peer.host.lock_message(id, message);
                 }
+            }
+            Action::Propose { id, command: Command::Release { .. } } if self.loses_releases => {
+                node.host.proposed(id, None);
             }
             Action::Propose { id, command } => {
                 node.host.proposed(id, Some(self.catalog.apply(&command)));
@@ -155,7 +166,7 @@ impl Rig {
         let call = CallId(self.serial);
         self.nodes.get_mut(&NodeId(node)).unwrap().host.request(call, log, request);
         self.pass(100);
-        self.replies.remove(&call).expect("the call is answered")
+        self.replies.remove(&call).unwrap_or(Err(UNANSWERED))
     }
 
     pub fn begin(&mut self, node: u32) -> Result<Tid, Refusal> {

@@ -1,6 +1,8 @@
 //! Logs on a volume with few extents.
 
 use betroth_cluster::Command;
+use betroth_commit::Refusal;
+use betroth_types::LogId;
 
 use crate::rig::*;
 
@@ -42,4 +44,33 @@ fn a_host_keeps_a_log_until_its_owner_has_space_to_open_it() {
     }
     rig.pass(200);
     assert_eq!((rig.host_of(2), rig.inquire(2, tid)), (Some(2), Ok(COMMITTED)));
+}
+
+#[test]
+fn an_old_catalog_does_not_let_a_log_take_commits_that_it_has_no_space_for() {
+    let mut rig = Rig::new(2, 18);
+    rig.withhold_catalog(1, true);
+    rig.loses_releases = true;
+    assert_eq!((0..200).find_map(|_| rig.transact(1).err()), Some(Refusal::Full));
+}
+
+#[test]
+fn a_tenure_whose_records_find_no_space_gives_way_to_a_new_one() {
+    let mut rig = Rig::new(2, 18);
+    rig.withhold_catalog(1, true);
+    rig.loses_releases = true;
+    let (log, tenure) =
+        (LogId::CATALOG, rig.catalog.logs[&LogId::CATALOG].newest_tenure().unwrap());
+    let (mut tids, mut reply) = (Vec::new(), Ok(COMMITTED));
+    while reply == Ok(COMMITTED) {
+        rig.apply(Command::Claim { log, tenure, upto_ordinal: u32::MAX, urgent: true });
+        tids.push(rig.begin(1).unwrap());
+        reply = rig.commit(1, tids[tids.len() - 1]);
+    }
+    assert_eq!(reply, Err(UNANSWERED));
+
+    rig.withhold_catalog(1, false);
+    rig.pass(2000);
+    assert_eq!(rig.inquire(1, tids.pop().unwrap()), Ok(ABORTED));
+    assert!(tids.into_iter().all(|tid| rig.inquire(1, tid) == Ok(COMMITTED)));
 }
