@@ -9,13 +9,13 @@ use betroth_commit::{self as commit, Outcome};
 use betroth_hosting::{Action, TenureId};
 use betroth_types::{LogId, NodeId};
 
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, Machine};
 use crate::dice::chance;
 use crate::faults::{an_ousting, strike};
 use crate::io::Purpose;
 use crate::node::Process;
 use crate::tally::Fault;
-use crate::tasks::spawn;
+use crate::tasks::{MS, spawn};
 use crate::world::world;
 
 /// What happens to a request on its way to the disk or to Raft.
@@ -50,7 +50,7 @@ impl Ambush {
             (&Action::Propose { command: Command::Activate { log, .. }, .. }, _)
                 if is_on(Fault::Suspicion)
                     && is_returning(process, log)
-                    && world.befalls(Fault::Ambush, 0.45) =>
+                    && world.befalls(Fault::Ambush, 0.6) =>
             {
                 return Ambush { passage: Passage::Held, blow: Some(Fault::Suspicion) };
             }
@@ -64,7 +64,7 @@ impl Ambush {
                 _,
             )
             | (_, Some(Purpose::Seal | Purpose::Flush | Purpose::Mark)) => 0.02,
-            (_, Some(Purpose::Opening)) => 0.15,
+            (_, Some(Purpose::Opening)) => 0.2,
             (_, Some(Purpose::Records | Purpose::Checkpoint)) => 0.04,
             (Action::Order(_, commit::Action::Finish { outcome: Outcome::Committed, .. }), _)
             | (Action::Propose { .. } | Action::Io { .. }, _) => 0.003,
@@ -82,8 +82,17 @@ impl Ambush {
 
     pub fn spring(self, process: &Process) {
         if let Some(fault) = self.blow {
-            strike(fault, &process.cluster, &process.machine);
+            strike_hard(fault, &process.cluster, &process.machine);
         }
+    }
+}
+
+/// A node that is marked down stays unaware of it for long enough to do harm.
+fn strike_hard(fault: Fault, cluster: &Rc<Cluster>, machine: &Rc<Machine>) {
+    strike(fault, cluster, machine);
+    if fault == Fault::Suspicion {
+        let end_us = world().fault_end_us(400 * MS);
+        machine.stale_until_us.update(|until_us| until_us.max(end_us));
     }
 }
 
@@ -107,7 +116,7 @@ pub fn before_return(cluster: &Rc<Cluster>, owner: NodeId) {
         && world.plan.strength(Fault::Suspicion) > 0.0
         && world.befalls(Fault::Ambush, 1.0)
     {
-        strike(Fault::Suspicion, cluster, cluster.machine(host.node));
+        strike_hard(Fault::Suspicion, cluster, cluster.machine(host.node));
     }
 }
 

@@ -179,7 +179,7 @@ pub fn stop(cluster: &Rc<Cluster>, machine: &Rc<Machine>, reboots: bool) {
     }
     let Some(process) = machine.process() else { return };
     process.kill();
-    let back_us = if chance(0.5) { world().fault_end_us(150 * MS) } else { now_us() };
+    let back_us = if chance(0.7) { world().fault_end_us(75 * MS) } else { now_us() };
     let (cluster, machine) = (cluster.clone(), machine.clone());
     spawn(async move {
         sleep_until(back_us + spread(MS, 64 * MS)).await;

@@ -87,7 +87,8 @@ pub fn submit(process: &Rc<Process>, mut request: Request, passage: Passage) {
                 hold(world.fault_end_us(600 * MS), reads).await;
             } else {
                 // The worst time for a write to land is just after another in the same place.
-                let shortest_ms = if passage == Passage::Held { *pick(&[150, 1200]) } else { 10 };
+                let shortest_ms =
+                    if passage == Passage::Held { *pick(&[150, 1200, 1200]) } else { 10 };
                 let contents = || process.cluster.disk.borrow().checksum_under(id);
                 overtaken = hold(world.fault_end_us(shortest_ms * MS), contents).await;
             }

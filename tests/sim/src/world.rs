@@ -6,7 +6,7 @@ use std::rc::Rc;
 use betroth_commit::Tid;
 
 use crate::cluster::Cluster;
-use crate::dice::{chance, spread};
+use crate::dice::{chance, pick, spread};
 use crate::journal;
 use crate::oracle::Oracle;
 use crate::plan::Plan;
@@ -88,6 +88,7 @@ impl World {
 
     /// When a fault that begins now ends: soon, or after many timeouts, or with the storm.
     pub fn fault_end_us(&self, shortest_us: u64) -> u64 {
-        (now_us() + spread(shortest_us, 2400 * MS)).min(self.plan.storm_us).max(now_us())
+        let longest_us = (*pick(&[600, 2400]) * MS).max(2 * shortest_us);
+        (now_us() + spread(shortest_us, longest_us)).min(self.plan.storm_us).max(now_us())
     }
 }

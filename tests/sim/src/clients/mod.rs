@@ -17,7 +17,7 @@ use crate::dice::{chance, pick, spread};
 use crate::network;
 use crate::node::{Process, Replied};
 use crate::resource::{Kind, Resource};
-use crate::tasks::{Life, sleep, spawn};
+use crate::tasks::{Life, MS, sleep, spawn};
 use crate::world::world;
 
 /// Starts the plan's clients, and the resource managers' own inquiries.
@@ -116,8 +116,8 @@ fn share_of_writes() -> f64 {
 
 /// The application's own work, which now and then outlasts a takeover or a timeout.
 async fn think() {
-    if chance(0.25) {
-        sleep(spread(2000, 512_000)).await;
+    if chance(0.35) {
+        sleep(spread(8 * MS, 512 * MS)).await;
     }
 }
 
