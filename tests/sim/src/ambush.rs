@@ -50,7 +50,7 @@ impl Ambush {
             (&Action::Propose { command: Command::Activate { log, .. }, .. }, _)
                 if is_on(Fault::Suspicion)
                     && is_returning(process, log)
-                    && world.befalls(Fault::Ambush, 0.6) =>
+                    && world.befalls(Fault::Ambush, 0.8) =>
             {
                 return Ambush { passage: Passage::Held, blow: Some(Fault::Suspicion) };
             }
@@ -103,9 +103,13 @@ fn has_rival(process: &Process, taker: TenureId) -> bool {
 }
 
 /// Whether the process is taking its own log back, which another node could do in its place.
-fn is_returning(process: &Process, log: LogId) -> bool {
-    let log = &process.cluster.raft.catalog().logs[&log];
-    log.owner == Some(process.machine.node) && log.active.is_some()
+/// Where a former host still holds on to the log, the owner is left to work beside it.
+fn is_returning(process: &Process, id: LogId) -> bool {
+    let holds = |other: &Rc<Process>| other.locks.borrow().iter().any(|held| held.log == id);
+    let log = &process.cluster.raft.catalog().logs[&id];
+    log.owner == Some(process.machine.node)
+        && log.active.is_some()
+        && process.cluster.processes().filter(holds).count() == 1
 }
 
 /// A host that is put out just as the log's owner returns goes on sweeping beside the owner.

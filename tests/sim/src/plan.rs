@@ -42,7 +42,7 @@ impl Plan {
         let share_on = if is_busy { 0.3 } else { *pick(&[0.4, 0.6, 0.7, 0.9]) };
         let strengths = std::array::from_fn(|index| {
             let share_on = match Fault::ALL[index] {
-                Fault::Ambush | Fault::HeldIo | Fault::Suspicion if !is_busy => 0.85,
+                Fault::Ambush | Fault::HeldIo | Fault::Suspicion if !is_busy => 0.9,
                 // It stops a log for the rest of the storm, which hides all else.
                 Fault::DoubleRot => 0.1,
                 _ => share_on,
@@ -57,7 +57,7 @@ impl Plan {
         transactions.sdk_grace_ms = spread(10, 640);
         transactions.answer_wait_ms = spread(10, 320);
         transactions.longest_retry_ms = spread(50, 400);
-        transactions.sweep_interval_ms = spread(75, 600);
+        transactions.sweep_interval_ms = spread(50, 400);
         if chance(0.1) {
             transactions.history_ms = spread(500, 4000);
         }
@@ -65,7 +65,7 @@ impl Plan {
         let (storm_ms, gap_us) = if is_busy {
             (fastrand::u64(600..=1200), spread(2 * MS, 8 * MS))
         } else {
-            (fastrand::u64(2000..=4000), spread(10 * MS, 40 * MS))
+            (fastrand::u64(2000..=4000), spread(8 * MS, 32 * MS))
         };
         Plan {
             clusters: vec![Shape::draw()],

@@ -17,6 +17,7 @@ use betroth_types::{Epoch, LogId};
 use crate::cluster::Cluster;
 use crate::io::{Purpose, Request};
 use crate::node::{Process, Replied};
+use crate::resource::NOT_PREPARED;
 use crate::tally::counted;
 
 counted! {
@@ -234,10 +235,10 @@ impl Plant {
                 later.for_each(|xid| xid.tid.tenure.epoch = Epoch(0));
             }
             (Some(Bug::NoSweep), Event::Swept { result: Ok(listed), .. }) => listed.clear(),
-            (Some(Bug::YesWithoutLooking), Event::Voted { vote, .. }) => {
-                if *vote == Vote::No(crate::resource::NOT_PREPARED.into()) {
-                    *vote = Vote::Yes(None);
-                }
+            (Some(Bug::YesWithoutLooking), Event::Voted { vote, .. })
+                if *vote == Vote::No(NOT_PREPARED.into()) =>
+            {
+                *vote = Vote::Yes(None);
             }
             _ => {}
         }

@@ -36,7 +36,7 @@ pub fn start_one() {
     let world = world();
     let client = Client::of(pick(&world.clusters));
     world.clients.borrow_mut().push(client.life.clone());
-    if fastrand::bool() {
+    if chance(0.6) {
         client.life.clone().spawn(sdk::run(client));
     } else {
         client.life.clone().spawn(http::run(client));

@@ -39,7 +39,8 @@ pub(super) async fn run(client: Rc<Client>) {
     let (mut stock, mut used) = (None::<Rc<Lease>>, 0);
     while client.pace().await {
         let session = stock.as_ref().map(|lease| lease.session.clone());
-        let session = session.filter(|session| !session.is_closed() && !chance(0.05));
+        // Short sessions bring work to a node that has only just come back.
+        let session = session.filter(|session| !session.is_closed() && !chance(0.3));
         if session.is_none() || stock.as_ref().is_some_and(|lease| used == lease.count) {
             client.move_on();
             (stock, used) = (lease(&client, session).await, 0);
