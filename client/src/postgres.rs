@@ -119,7 +119,7 @@ impl Shared {
         if let Some(admission) = lock(&self.admissions).iter().find(fits) {
             return Ok(admission.clone());
         }
-        let application::Identity { database, server, role } =
+        let application::Identity { database, server, role, .. } =
             application::identify(&self.client).await.map_err(database_error)?;
         let resource = resource.to_owned();
         let admit = v1::Admit { resource: resource.clone(), database, server, role: role.clone() };

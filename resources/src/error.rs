@@ -24,13 +24,19 @@ impl Error {
     }
 }
 
-/// How a commit in one phase ended.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum OnePhase {
-    /// It committed, durably.
-    Committed,
-    /// It rolled back, for this reason.
-    Aborted(String),
-    /// It may have committed or not, for this reason. Only the data can tell.
-    Unknown(String),
+/// Cuts a server's message short: it can quote a value of any size, and a node keeps the reasons
+/// of recent aborts.
+pub(crate) fn shorten(message: String) -> String {
+    const MAX_BYTES: usize = 2048;
+    if message.len() <= MAX_BYTES {
+        return message;
+    }
+    format!("{}...", &message[..message.floor_char_boundary(MAX_BYTES)])
+}
+
+pub(crate) fn too_large() -> Error {
+    Error::Refused(format!(
+        "the result is larger than {} MiB; ask for fewer rows or columns",
+        crate::MAX_RESULT_BYTES >> 20
+    ))
 }

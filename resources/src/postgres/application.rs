@@ -5,49 +5,24 @@
 //! transaction, and whatever ends the transaction goes out behind a guard that fails without it.
 
 use std::error::Error as _;
+use std::time::Duration;
 
 use betroth_commit::{Finish, LocalId, Outcome, Xid};
 use futures::FutureExt;
 use postgres_protocol::escape::escape_literal;
+use tokio_postgres::config::SslMode;
 use tokio_postgres::error::Severity;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 use super::statements::{self, DURABLY, IN_FAILED_TRANSACTION, LOCAL_ID};
+use super::{tls, url};
 use crate::Error;
+pub use crate::application::{Failure, Identity};
 
 const MARKER: &str = "pg_catalog.current_setting('betroth.branch', true)";
 // A guard fails by casting one of these to an integer, which puts it in the error's message.
 const ENDED: &str = "betroth: transaction ended";
 const ROLE_CHANGED: &str = "betroth: role changed";
-
-/// Where a connection leads, and as whom.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Identity {
-    /// The server's system identifier and the database's oid.
-    pub database: String,
-    /// When the server started, which tells it from its copies.
-    pub server: String,
-    /// The role that owns what the connection prepares.
-    pub role: String,
-}
-
-/// Why a branch was not prepared, committed or rolled back as asked.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Failure {
-    /// The branch is rolled back.
-    #[error("{0}")]
-    RolledBack(String),
-    /// The application ended the transaction itself. Any of its work may have committed.
-    #[error(
-        "the application ended the transaction itself, with a COMMIT or ROLLBACK on the enlisted \
-         connection, so some of its work there may have committed; check the data, and leave \
-         ending the transaction to Betroth"
-    )]
-    Ended,
-    /// The connection broke, before or after the server did as asked.
-    #[error("{0}")]
-    Lost(String),
-}
 
 /// Gives a driver's error PostgreSQL's own message and SQLSTATE.
 pub fn explain(error: tokio_postgres::Error) -> Error {
@@ -61,6 +36,31 @@ pub fn explain(error: tokio_postgres::Error) -> Error {
         (None, Some(cause)) => Error::Unreachable(format!("{error}: {cause}")),
         (None, None) => Error::Unreachable(error.to_string()),
     }
+}
+
+/// Connects as the URL says, TLS included. The connection is polled by a task of its own.
+pub async fn connect(url: &str) -> Result<Client, Error> {
+    let mut target = if url.contains("://") {
+        url::read(url)?
+    } else {
+        // The driver's complaint could quote a piece of the password.
+        let malformed = |_| Error::Refused("the connection string is malformed".into());
+        url::Target { config: url.parse().map_err(malformed)?, tls: Default::default() }
+    };
+    let mut result = target.config.connect(tls::Connector::new(&target.tls)?).await;
+    if let (Err(error), SslMode::Prefer) = (&result, target.config.get_ssl_mode())
+        && (error.code().is_some() || error.to_string().contains("TLS"))
+    {
+        // As libpq does, since pg_hba.conf may admit only connections without TLS.
+        let plain = target.config.ssl_mode(SslMode::Disable);
+        result = plain.connect(tls::Connector::new(&target.tls)?).await.or(result);
+    }
+    let (client, driver) = result.map_err(|error| {
+        Error::Unreachable(format!("cannot connect to PostgreSQL: {}", explain(error)))
+    })?;
+    // Its error reaches whoever next uses the client.
+    tokio::spawn(driver);
+    Ok(client)
 }
 
 /// The answer to a string of statements.
@@ -81,17 +81,32 @@ impl Answer {
 
 /// Asks the server who and where the connection is.
 pub async fn identify(client: &Client) -> Result<Identity, Error> {
-    let answer = Answer::to(client, statements::IDENTITY).await?;
+    let patience = "SELECT setting FROM pg_catalog.pg_settings WHERE name = 'lock_timeout'";
+    let answer = Answer::to(client, &format!("{},({patience})", statements::IDENTITY)).await?;
+    let lock_timeout = answer.text(3).and_then(|ms| ms.parse().ok()).filter(|&ms| ms > 0);
     let [database, server, role] = [0, 1, 2].map(|i| answer.text(i).unwrap_or_default().to_owned());
-    Ok(Identity { database, server, role })
+    Ok(Identity { database, server, role, lock_timeout: lock_timeout.map(Duration::from_millis) })
 }
 
 /// Begins a branch. It takes no snapshot, so `SET TRANSACTION` may follow.
 pub async fn begin(client: &Client, xid: Xid, read_only: bool) -> Result<(), Error> {
+    begin_within(client, xid, read_only, None).await
+}
+
+/// As [`begin`], and no statement of the branch waits for a lock for longer than `limit`.
+pub async fn begin_within(
+    client: &Client,
+    xid: Xid,
+    read_only: bool,
+    limit: Option<Duration>,
+) -> Result<(), Error> {
+    let limit_ms = limit.map(|limit| (limit.as_millis() + 1).min(i32::MAX as u128));
+    let limit = limit_ms.map(|ms| format!(";SET LOCAL lock_timeout={ms}")).unwrap_or_default();
     let mode = if read_only { " READ ONLY" } else { "" };
     // The plain SET shows only if the transaction commits. That gives away a COMMIT which was
     // followed by a BEGIN and an error, where no guard can run.
-    let sql = format!("BEGIN{mode};SET betroth.branch='-{xid}';SET LOCAL betroth.branch='{xid}'");
+    let sql =
+        format!("BEGIN{mode};SET betroth.branch='-{xid}';SET LOCAL betroth.branch='{xid}'{limit}");
     client.batch_execute(&sql).await.map_err(explain)
 }
 

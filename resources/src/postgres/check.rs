@@ -2,10 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::pool::bounded;
 use super::wire::Wire;
 use super::{login, statements, url};
 use crate::Error;
+use crate::pool::bounded;
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(10);
 const OLDEST_VERSION: u32 = 13_00_00;

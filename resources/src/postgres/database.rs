@@ -4,16 +4,13 @@ use std::fmt;
 use std::sync::Arc;
 
 use betroth_commit::{Finish, LocalId, Outcome, Vote, Xid};
-use futures::future::BoxFuture;
 use postgres_protocol::escape::escape_identifier;
 
-use super::pool::{CALL_TIMEOUT, Pool, bounded};
+use super::url::Target;
 use super::wire::{Wire, broken};
 use super::{NodeBranch, statements, url};
+use crate::pool::{Pool, RECOVERY_CONNECTIONS, SQL_CONNECTIONS};
 use crate::{Error, Value};
-
-const RECOVERY_CONNECTIONS: usize = 8;
-const SQL_CONNECTIONS: usize = 16;
 
 const NOT_PERMITTED: &str = "42501";
 const IN_ANOTHER_DATABASE: &str = "0A000";
@@ -24,8 +21,8 @@ const NO_SUCH_ROLE: &str = "22023";
 /// Every call but [`Database::begin`] returns within 5 s, on connections that branches never hold.
 #[derive(Clone)]
 pub struct Database {
-    recovery: Arc<Pool>,
-    sql: Arc<Pool>,
+    recovery: Arc<Pool<Target>>,
+    sql: Arc<Pool<Target>>,
 }
 
 impl fmt::Debug for Database {
@@ -49,7 +46,8 @@ impl Database {
                    WHERE database = pg_catalog.current_database() \
                    AND pg_catalog.starts_with(gid, $1) ORDER BY prepared";
         let params = [Value::from(prefix)];
-        let reply = self.call(&params, |wire, params| Box::pin(wire.query(sql, *params))).await?;
+        let reply =
+            self.recovery.call(&params, |wire, params| Box::pin(wire.query(sql, *params))).await?;
         let xid = |gid: &Value| match gid {
             Value::Text(gid) => gid.parse().ok(),
             _ => None,
@@ -59,7 +57,7 @@ impl Database {
 
     /// Votes for a branch that a caller says it has prepared.
     pub async fn look(&self, xid: Xid) -> Vote {
-        match self.call(&xid, |wire, xid| Box::pin(look(wire, **xid))).await {
+        match self.recovery.call(&xid, |wire, xid| Box::pin(look(wire, **xid))).await {
             Ok(id) => Vote::Yes(Some(id)),
             Err(error) => Vote::No(error.to_string()),
         }
@@ -68,7 +66,8 @@ impl Database {
     /// Commits or rolls back a prepared branch. `id` must come from its yes vote: after a crash,
     /// the server reuses the ids of transactions that were never prepared.
     pub async fn finish(&self, xid: Xid, outcome: Outcome, id: Option<LocalId>) -> Finish {
-        self.call(&xid, |wire, xid| Box::pin(finish(wire, **xid, outcome, id)))
+        self.recovery
+            .call(&xid, |wire, xid| Box::pin(finish(wire, **xid, outcome, id)))
             .await
             .unwrap_or_else(|error| Finish::Failed(error.to_string()))
     }
@@ -83,36 +82,14 @@ impl Database {
                  {registered}; connect to the server and database in the resource's URL"
             )));
         }
-        self.call(&(server, role), |wire, (server, role)| Box::pin(admit(wire, server, role))).await
+        self.recovery
+            .call(&(server, role), |wire, (server, role)| Box::pin(admit(wire, server, role)))
+            .await
     }
 
     /// Begins a transaction on a connection of its own, waiting up to 30 s for one to be free.
     pub async fn begin(&self) -> Result<NodeBranch, Error> {
         NodeBranch::begin(self.sql.clone()).await
-    }
-
-    /// Runs `work`, which must be safe to repeat, on a recovery connection.
-    async fn call<A: Sync, T>(
-        &self,
-        argument: &A,
-        work: impl for<'a> Fn(&'a mut Wire, &'a &'a A) -> BoxFuture<'a, Result<T, Error>>,
-    ) -> Result<T, Error> {
-        let pool = &self.recovery;
-        let result = bounded(CALL_TIMEOUT, async {
-            let mut loan = pool.lend(pool.wait_for_room().await).await?;
-            let mut result = work(&mut loan.wire, &argument).await;
-            if loan.reused && matches!(result, Err(Error::Unreachable(_))) {
-                pool.replace(&mut loan).await?;
-                result = work(&mut loan.wire, &argument).await;
-            }
-            pool.give_back(loan);
-            result
-        })
-        .await;
-        if matches!(result, Err(Error::Unreachable(_))) {
-            pool.close_idle();
-        }
-        result
     }
 }
 

@@ -12,8 +12,12 @@ use tokio::net::{TcpStream, UnixStream, lookup_host};
 use tokio_postgres::Config;
 use tokio_postgres::config::Host;
 
+use super::url::Target;
 use super::wire::{Socket, Wire, broken, rejection};
+use super::{statements, tls};
 use crate::Error;
+use crate::pool::Source;
+use crate::tls::Mode;
 
 const DEFAULT_PORT: u16 = 5432;
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(4);
@@ -75,12 +79,12 @@ impl Address {
 
 /// Connects to the first of the URL's hosts that is a primary. A standby shares its primary's
 /// identity, but may not have heard of a prepared branch yet.
-pub(super) async fn connect(config: &Config) -> Result<Wire, Error> {
-    let addresses = Address::all(config);
+pub(super) async fn connect(target: &Target) -> Result<Wire, Error> {
+    let addresses = Address::all(&target.config);
     let limit = LOGIN_TIMEOUT / addresses.len().max(1) as u32;
     let mut problems = Vec::new();
-    for address in addresses {
-        let problem = match tokio::time::timeout(limit, log_in(config, &address)).await {
+    for (index, address) in addresses.iter().enumerate() {
+        let problem = match tokio::time::timeout(limit, log_in(target, index, address)).await {
             Ok(Ok(wire)) => return Ok(wire),
             Ok(Err(error)) => error.to_string(),
             Err(_) => format!("no answer within {limit:.1?}"),
@@ -90,10 +94,50 @@ pub(super) async fn connect(config: &Config) -> Result<Wire, Error> {
     Err(Error::Unreachable(problems.join("; ")))
 }
 
-async fn log_in(config: &Config, address: &Address) -> Result<Wire, Error> {
-    let (socket, resolved) =
-        address.open_resolved().await.map_err(|error| Error::Unreachable(error.to_string()))?;
-    let mut wire = Wire::new(socket, resolved);
+impl Source for Target {
+    type Wire = Wire;
+
+    async fn connect(&self) -> Result<(Wire, String), Error> {
+        let mut wire = connect(self).await?;
+        let reply = wire.run(statements::IDENTITY).await?;
+        Ok((wire, reply.text(0).unwrap_or_default().to_owned()))
+    }
+
+    fn is_clean(wire: &Wire) -> bool {
+        !wire.is_busy() && !wire.in_transaction()
+    }
+}
+
+async fn log_in(target: &Target, index: usize, address: &Address) -> Result<Wire, Error> {
+    let config = &target.config;
+    let open = || async {
+        address.open_resolved().await.map_err(|error| Error::Unreachable(error.to_string()))
+    };
+    let (Address::Tcp(numeric, _), false) = (address, target.tls.mode == Mode::Disable) else {
+        let (socket, resolved) = open().await?;
+        return start(config, Wire::new(socket, resolved)).await;
+    };
+    let name = match config.get_hosts().get(index) {
+        Some(Host::Tcp(name)) => name,
+        _ => numeric,
+    };
+    let (socket, resolved) = open().await?;
+    let refusal = match tls::negotiate(socket, name, &target.tls).await {
+        Ok((socket, secured)) => match start(config, Wire::new(socket, resolved)).await {
+            Err(error) if secured => error,
+            result => return result,
+        },
+        Err(error) => error,
+    };
+    if target.tls.mode != Mode::Prefer {
+        return Err(refusal);
+    }
+    // As libpq does, since pg_hba.conf may admit only connections without TLS.
+    let (socket, resolved) = open().await?;
+    start(config, Wire::new(socket, resolved)).await.map_err(|_| refusal)
+}
+
+async fn start(config: &Config, mut wire: Wire) -> Result<Wire, Error> {
     let settings = [
         ("user", config.get_user()),
         ("database", config.get_dbname()),

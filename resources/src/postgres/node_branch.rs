@@ -5,17 +5,16 @@ use std::time::Duration;
 use std::{fmt, mem};
 
 use betroth_commit::{LocalId, Outcome, Vote, Xid};
+use futures::TryFutureExt;
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
-use super::pool::{CALL_TIMEOUT, Loan, Pool, bounded};
 use super::statements::{DURABLY, LOCAL_ID};
+use super::url::Target;
 use super::vet;
 use super::wire::Reply;
+use crate::pool::{CALL_TIMEOUT, LONG_WAIT, Loan, Pool, bounded};
 use crate::{Error, OnePhase, Rows, Value};
-
-/// For a free connection, and for a prepare or commit, whose deferred checks can wait for locks.
-const LONG_WAIT: Duration = Duration::from_secs(30);
 
 /// With fewer digits, which a server may be set to, floats come back rounded.
 const BEGIN: &str = "BEGIN; SET LOCAL extra_float_digits = 3";
@@ -25,7 +24,7 @@ const BEGIN: &str = "BEGIN; SET LOCAL extra_float_digits = 3";
 /// Dropping it, or a future of it midway, cancels the running statement and rolls back. A dropped
 /// prepare or commit may have taken effect.
 pub struct NodeBranch {
-    pool: Arc<Pool>,
+    pool: Arc<Pool<Target>>,
     state: State,
 }
 
@@ -41,7 +40,7 @@ enum State {
 }
 
 /// A connection that is hung up on, unless it is released.
-struct Session(Option<Loan>);
+struct Session(Option<Loan<Target>>);
 
 impl Drop for Session {
     fn drop(&mut self) {
@@ -57,12 +56,17 @@ impl Drop for Session {
 }
 
 impl Session {
-    fn loan(&mut self) -> &mut Loan {
+    fn loan(&mut self) -> &mut Loan<Target> {
         self.0.as_mut().expect("only `release` and `drop` take the loan")
     }
 
     /// Ends the transaction with `sql` and resets the session, in one round trip.
-    async fn release(mut self, pool: &Pool, sql: &str, limit: Duration) -> Result<Reply, Error> {
+    async fn release(
+        mut self,
+        pool: &Pool<Target>,
+        sql: &str,
+        limit: Duration,
+    ) -> Result<Reply, Error> {
         let wire = &mut self.loan().wire;
         if wire.is_busy() {
             return Err(Error::Unreachable("the connection to PostgreSQL was given up".into()));
@@ -80,7 +84,7 @@ impl Session {
     }
 
     /// Cannot fail, since a connection that is hung up on rolls back too.
-    async fn roll_back(self, pool: &Pool) {
+    async fn roll_back(self, pool: &Pool<Target>) {
         _ = self.release(pool, "ROLLBACK", CALL_TIMEOUT).await;
     }
 }
@@ -92,25 +96,8 @@ impl fmt::Debug for NodeBranch {
 }
 
 impl NodeBranch {
-    pub(super) async fn begin(pool: Arc<Pool>) -> Result<NodeBranch, Error> {
-        let permit = timeout(LONG_WAIT, pool.wait_for_room()).await.map_err(|_| {
-            Error::Unreachable(format!(
-                "other transactions held all of the node's connections for {LONG_WAIT:?}; try again"
-            ))
-        })?;
-        let loan = bounded(CALL_TIMEOUT, async {
-            let mut loan = pool.lend(permit).await?;
-            match loan.wire.run(BEGIN).await {
-                Err(Error::Unreachable(_)) if loan.reused => {
-                    pool.replace(&mut loan).await?;
-                    loan.wire.run(BEGIN).await?
-                }
-                result => result?,
-            };
-            Ok(loan)
-        })
-        .await
-        .inspect_err(|_| pool.close_idle())?;
+    pub(super) async fn begin(pool: Arc<Pool<Target>>) -> Result<NodeBranch, Error> {
+        let loan = pool.begin(&(), |wire, _| Box::pin(wire.run(BEGIN).map_ok(drop))).await?;
         Ok(NodeBranch {
             pool,
             state: State::Working { session: Session(Some(loan)), wrote: false },
@@ -161,6 +148,21 @@ impl NodeBranch {
         self.state = State::Over(format!("a statement failed: {error}"));
         session.roll_back(&self.pool).await;
         Err(error)
+    }
+
+    /// Says how the branch would vote, and under which id. It stays open for more work.
+    pub async fn examine(&mut self) -> Vote {
+        let (mut session, wrote) = match self.take_working() {
+            Ok(working) => working,
+            Err(reason) => return Vote::No(reason),
+        };
+        let sql = format!("SELECT {LOCAL_ID}");
+        let id = match bounded(CALL_TIMEOUT, session.loan().wire.run(&sql)).await {
+            Ok(reply) => reply.text(0).map(|id| id.parse().ok().map(LocalId)),
+            Err(error) => return Vote::No(error.to_string()),
+        };
+        self.state = State::Working { session, wrote: wrote || id.is_some() };
+        id.map_or(Vote::ReadOnly, Vote::Yes)
     }
 
     /// Votes. After yes or no the branch holds no connection, and

@@ -3,12 +3,11 @@
 use betroth_commit::{Finish, LocalId, Outcome, Xid};
 
 use crate::Error;
+use crate::error::shorten;
 
 pub(super) const NO_SUCH_GID: &str = "42704";
 pub(super) const IN_FAILED_TRANSACTION: &str = "25P02";
 const XID_IN_THE_FUTURE: &str = "22023";
-/// A message can quote a value of any size, and a node keeps the reasons of recent aborts.
-const MAX_ERROR_BYTES: usize = 2048;
 
 /// The database, the running server, and the current role. The start time is in microseconds,
 /// since a timestamp's text depends on the session.
@@ -76,10 +75,7 @@ pub(super) fn server_error(
         message.push_str("; ");
         message.push_str(note.trim_end_matches('.'));
     }
-    if message.len() > MAX_ERROR_BYTES {
-        message = format!("{}...", &message[..message.floor_char_boundary(MAX_ERROR_BYTES)]);
-    }
     let lost = ends_session || (code.starts_with("08") && code != "08P01") || code == "40003";
-    let error = Error::Sql { code: code.to_owned(), message };
+    let error = Error::Sql { code: code.to_owned(), message: shorten(message) };
     if lost { Error::Unreachable(error.to_string()) } else { error }
 }

@@ -2,82 +2,64 @@
 
 use std::error::Error as _;
 
-use percent_encoding::percent_decode_str;
 use tokio_postgres::Config;
 use tokio_postgres::config::{ChannelBinding, SslMode};
 
-use crate::Error;
+use crate::tls::{Mode, Tls};
+use crate::url::{MALFORMED, Parts, is_secret};
+use crate::{Error, Kind};
 
 const FORM: &str = "write it as postgres://user:password@host:5432/database";
 
-struct Parts<'a> {
-    scheme: &'a str,
-    user: Option<&'a str>,
-    place: &'a str,
-    options: Vec<&'a str>,
-}
-
-fn split(url: &str) -> Result<Parts<'_>, Error> {
-    let Some((scheme @ ("postgres" | "postgresql"), rest)) = url.split_once("://") else {
-        return Err(Error::Refused(format!("this is not a PostgreSQL URL; {FORM}")));
-    };
-    let (user, rest) = match rest.rsplit_once('@') {
-        // No one can tell where such a password ends, and a piece of it would show as the host.
-        Some((login, _)) if login.contains(['@', '/', '?']) => {
-            return Err(Error::Refused(
-                "the URL is ambiguous; within a name, password or option, write @ as %40, \
-                 / as %2F and ? as %3F"
-                    .into(),
-            ));
-        }
-        Some((login, rest)) => (login.split(':').next(), rest),
-        None => (None, rest),
-    };
-    let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
-    let options = query.split('&').filter(|option| !option.is_empty()).collect();
-    Ok(Parts { scheme, user, place, options })
-}
-
-fn is_secret(option: &str) -> bool {
-    let key = option.split('=').next().unwrap_or(option);
-    percent_decode_str(key).decode_utf8_lossy().to_ascii_lowercase().contains("password")
+/// What a URL says.
+#[derive(Clone)]
+pub(super) struct Target {
+    pub config: Config,
+    pub tls: Tls,
 }
 
 /// The URL without its password. Of a URL that cannot be read, nothing is shown.
 pub fn redact(url: &str) -> String {
-    let (Ok(parts), Ok(_)) = (split(url), url.parse::<Config>()) else {
-        return "(a malformed URL)".into();
-    };
-    let user = parts.user.map(|user| format!("{user}@")).unwrap_or_default();
-    let options: Vec<_> = parts.options.into_iter().filter(|option| !is_secret(option)).collect();
-    let mark = if options.is_empty() { "" } else { "?" };
-    format!("{}://{user}{}{mark}{}", parts.scheme, parts.place, options.join("&"))
+    match (Parts::of(url, Kind::Postgres), read(url)) {
+        (Ok(parts), Ok(_)) => parts.redacted(),
+        _ => MALFORMED.into(),
+    }
 }
 
-pub(super) fn parse(url: &str) -> Result<Config, Error> {
-    let parts = split(url)?;
-    let config: Config = url.parse().map_err(|error: tokio_postgres::Error| {
-        // The cause can quote an option's name, which may be the tail of a password with an `&`.
-        let cause = error.source().filter(|_| !parts.options.iter().any(|o| is_secret(o)));
+/// Reads a URL as the driver does, and beside that the options for TLS that it lacks.
+pub(super) fn read(url: &str) -> Result<Target, Error> {
+    let mut parts = Parts::of(url, Kind::Postgres)?;
+    // A message could quote an option, which may be the tail of a password with an `&`.
+    let discreet = parts.options.iter().any(|option| is_secret(option));
+    let tls = Tls::take_from(&mut parts.options)?;
+    let mut config: Config = parts.whole().parse().map_err(|error: tokio_postgres::Error| {
+        let cause = error.source().filter(|_| !discreet);
         let cause = cause.map(|cause| format!(" ({cause})")).unwrap_or_default();
         Error::Refused(format!("the URL is malformed{cause}; {FORM}"))
     })?;
+    config.ssl_mode(match tls.mode {
+        Mode::Disable => SslMode::Disable,
+        Mode::Prefer => SslMode::Prefer,
+        Mode::Require | Mode::VerifyCa | Mode::VerifyFull => SslMode::Require,
+    });
+    Ok(Target { config, tls })
+}
+
+pub(super) fn parse(url: &str) -> Result<Target, Error> {
+    let target = read(url)?;
+    let config = &target.config;
     if config.get_hosts().is_empty() && config.get_hostaddrs().is_empty() {
         return Err(Error::Refused(format!("the URL names no host; {FORM}")));
     }
     if config.get_user().is_none_or(str::is_empty) {
         return Err(Error::Refused(format!("the URL names no user; {FORM}")));
     }
-    if !matches!(config.get_ssl_mode(), SslMode::Disable | SslMode::Prefer)
-        || config.get_channel_binding() == ChannelBinding::Require
-    {
+    if config.get_channel_binding() == ChannelBinding::Require {
         return Err(Error::Refused(
-            "the URL requires TLS, which Betroth does not speak to databases; use sslmode=disable \
-             over a Unix socket, a tunnel or a private network"
-                .into(),
+            "Betroth does not do channel binding; use sslmode=verify-full in its place".into(),
         ));
     }
-    Ok(config)
+    Ok(target)
 }
 
 #[cfg(test)]
@@ -111,9 +93,9 @@ mod tests {
             "postgres://u:hush@h:port/d",
             "postgres://u:hush@/d",
             "postgres://:hush@h/d",
-            "postgres://u:hush@h/d?sslmode=require",
+            "postgres://u:hush@h/d?sslmode=hush",
         ] {
-            let error = parse(url).expect_err(url);
+            let error = parse(url).err().expect(url);
             assert!(!format!("{error} {error:?} {}", redact(url)).contains("hush"), "{url}");
         }
     }

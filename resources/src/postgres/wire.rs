@@ -15,6 +15,7 @@ use tokio_postgres::fallible_iterator::FallibleIterator;
 
 use super::login::Address;
 use super::{statements, text_format};
+use crate::error::too_large;
 use crate::value::row_bytes;
 use crate::{Error, MAX_RESULT_BYTES, Rows, Value};
 
@@ -22,6 +23,7 @@ use crate::{Error, MAX_RESULT_BYTES, Rows, Value};
 const MAX_MESSAGE_BYTES: usize = 2 * MAX_RESULT_BYTES;
 const BUFFER_BYTES: usize = 8 << 10;
 const CANCEL_EVERY: Duration = Duration::from_millis(100);
+const CANCEL_PATIENCE: Duration = Duration::from_secs(1);
 
 pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Socket for T {}
@@ -57,13 +59,6 @@ impl Reply {
 
 pub(super) fn broken(cause: impl Display) -> Error {
     Error::Unreachable(format!("the connection to PostgreSQL broke: {cause}"))
-}
-
-fn too_large() -> Error {
-    Error::Refused(format!(
-        "the result is larger than {} MiB; ask for fewer rows or columns",
-        MAX_RESULT_BYTES >> 20
-    ))
 }
 
 pub(super) fn rejection(body: &ErrorResponseBody) -> Error {
@@ -212,6 +207,7 @@ impl Wire {
         if !self.output.is_empty() {
             let large = self.output.len() > BUFFER_BYTES;
             self.socket.write_all_buf(&mut self.output).await.map_err(broken)?;
+            self.socket.flush().await.map_err(broken)?;
             if large {
                 self.output = BytesMut::new();
             }
@@ -237,18 +233,25 @@ impl Wire {
     /// between statements, and ignores a cancel that comes just before one, so the cancel repeats.
     pub async fn hang_up(mut self) {
         let busy = self.is_busy();
-        if !busy {
+        let mut request = BytesMut::new();
+        frontend::cancel_request(self.key.0, self.key.1, &mut request);
+        let (address, request) = (&self.address, &request);
+        let cancel_once = || async move {
+            let mut socket = address.open().await?;
+            socket.write_all(request).await?;
+            socket.read(&mut [0]).await
+        };
+        if busy {
+            // A pooler passes a cancel on only while its client is still there.
+            _ = tokio::time::timeout(CANCEL_PATIENCE, cancel_once()).await;
+        } else {
             frontend::terminate(&mut self.output);
             _ = self.socket.write_all_buf(&mut self.output).await;
         }
         _ = self.socket.shutdown().await;
-        let mut request = BytesMut::new();
-        frontend::cancel_request(self.key.0, self.key.1, &mut request);
         let cancel = async {
             loop {
-                if let Ok(mut socket) = self.address.open().await {
-                    _ = socket.write_all(&request).await;
-                }
+                _ = tokio::time::timeout(CANCEL_PATIENCE, cancel_once()).await;
                 tokio::time::sleep(CANCEL_EVERY).await;
             }
         };

@@ -3,6 +3,7 @@
 mod check;
 mod finishing;
 mod identity;
+mod pgbouncer;
 mod preparing;
 mod site;
 mod sql;

@@ -4,7 +4,9 @@
 
 pub mod disk;
 pub mod http;
+pub mod mariadb;
 pub mod nodes;
+pub mod pgbouncer;
 pub mod postgres;
 pub mod relay;
 

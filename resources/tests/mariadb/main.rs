@@ -1,0 +1,7 @@
+//! MariaDB as a resource, on real servers.
+
+mod branches;
+mod check;
+mod handover;
+mod site;
+mod sql;
