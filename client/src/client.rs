@@ -8,10 +8,10 @@ use tonic::transport::Endpoint;
 
 use crate::link::{Anchor, Purpose, Settings};
 use crate::standing::Standing;
-use crate::{Error, Manager, ResourceManager, State, Tid, Transaction};
+use crate::{Error, Manager, ResourceManager, State, Subordinate, Tid, Transaction};
 
 /// Keeps a deadline computed from [`Duration::MAX`] within what a clock can hold.
-const LONGEST_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
+pub(crate) const LONGEST_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// A session with a cluster, which moves to another node when its node fails.
 ///
@@ -106,6 +106,18 @@ impl Client {
             None => link.retry(|leases| async move { leases.take().await }).await?,
         };
         Ok(Transaction::new(self.anchor.clone(), lease, tid, timeout.min(LONGEST_WAIT)))
+    }
+
+    /// Begins this process's part of the transaction that `context` came from, which may be at
+    /// another node or in a peer cluster. It inherits that transaction's deadline.
+    pub async fn attach(&self, context: &str) -> Result<Subordinate, Error> {
+        self.begin().await?.attach(context, false).await.map(Subordinate)
+    }
+
+    /// As [`Client::attach`], for a part that expects only to read. That is a hint, which can save
+    /// its superior a log write: a part that writes all the same commits as any other.
+    pub async fn attach_read_only(&self, context: &str) -> Result<Subordinate, Error> {
+        self.begin().await?.attach(context, true).await.map(Subordinate)
     }
 
     /// Asks how any transaction of this cluster stands, and leaves it be.

@@ -1,9 +1,10 @@
 //! Values and results, to and from their gRPC form.
 
 use betroth_api::v1;
+use betroth_api::v1::error::Code;
 use betroth_api::v1::value::Kind;
 
-use crate::{Rows, Value};
+use crate::{ContextProblem, Rows, Value};
 
 pub fn value_to_proto(value: Value) -> v1::Value {
     let kind = match value {
@@ -57,4 +58,19 @@ mod tests {
         let rows = Rows { columns: vec!["a".into(); 6], rows: vec![row], affected: 3 };
         assert_eq!(rows_from_proto(rows_to_proto(rows.clone())), rows);
     }
+}
+
+const CONTEXT_CODES: [(ContextProblem, Code); 4] = [
+    (ContextProblem::Malformed, Code::ContextMalformed),
+    (ContextProblem::Expired, Code::ContextExpired),
+    (ContextProblem::Finished, Code::ContextFinished),
+    (ContextProblem::UnknownCluster, Code::ContextUnknownCluster),
+];
+
+pub fn context_code(problem: ContextProblem) -> Code {
+    CONTEXT_CODES.iter().find(|pair| pair.0 == problem).map_or(Code::Refused, |pair| pair.1)
+}
+
+pub fn context_problem(code: Code) -> Option<ContextProblem> {
+    CONTEXT_CODES.iter().find(|pair| pair.1 == code).map(|pair| pair.0)
 }

@@ -90,7 +90,7 @@ impl Branch {
             (&Progress::Prepared(id), _) => {
                 match application::finish(client, self.xid, outcome, id).await {
                     Finish::Done => self.progress = Progress::Over,
-                    Finish::Damaged(damage) => {
+                    Finish::Damaged(damage) | Finish::Hazard(damage) => {
                         self.progress = Progress::Damaged(self.blame(damage))
                     }
                     Finish::Failed(problem) => {
@@ -184,12 +184,33 @@ impl Ending {
         {
             // Nothing was written, so it makes no difference what a sweep does to a branch.
             self.finish(Outcome::Committed).await;
-            return Ok(self.committed(Vec::new()));
+            return Ok(self.committed(Vec::new(), Vec::new()));
         }
         match self.lease.session.send(self.commit_request()) {
             Ok(reply) => self.obey(reply).await,
             Err(error) => Err(self.give_up(error.into_reason()).await),
         }
+    }
+
+    /// Ends a subordinate's work. Its prepared branches are the node's from then on.
+    pub async fn hand_in(mut self, objection: Option<String>) -> Result<(), Error> {
+        let prepared = match objection {
+            Some(reason) => Err(reason),
+            None => self.vote(|_| true).await,
+        };
+        let sent = prepared.and_then(|()| {
+            self.lease.session.send(self.commit_request()).map_err(Error::into_reason)
+        });
+        let standing = match sent {
+            Ok(reply) => self.hear(reply, |state| state != State::Unknown).await,
+            Err(reason) => return Err(self.give_up(reason).await),
+        };
+        if let Err(Error::Aborted { reason, .. }) = standing {
+            return Err(self.roll_back(reason).await);
+        }
+        self.branches.retain(|branch| !branch.is_prepared());
+        self.finish(Outcome::Committed).await;
+        standing.map(drop)
     }
 
     fn commit_request(&self) -> request::Kind {
@@ -238,31 +259,34 @@ impl Ending {
             }
         }
         self.finish(Outcome::Committed).await;
-        Ok(self.committed(Vec::new()))
+        Ok(self.committed(Vec::new(), Vec::new()))
     }
 
-    /// Learns the decision, from the reply or else from any node, and carries it out.
-    async fn obey(mut self, reply: Awaited) -> Result<Committed, Error> {
+    /// Learns what came of `Commit`, from its reply or else from any node. The error says that it
+    /// aborted, or that it is unknown because no node told a state that is `enough`.
+    async fn hear(&self, reply: Awaited, enough: fn(State) -> bool) -> Result<Standing, Error> {
         let (link, tid) = (&self.anchor.link, self.tid);
-        let mut decision = match timeout_at(self.deadline + link.settings.search, reply).await {
-            Ok(Ok(reply)) => decided(tid, session::open(reply, Some(tid)).and_then(Standing::read)),
-            Ok(Err(_)) => Err(self.lease.session.lost()),
-            Err(_) => Err(Error::Unavailable("the node did not answer the commit".into())),
+        let read = |answer: Result<_, Error>| judge(tid, answer.and_then(Standing::read)?, enough);
+        let trouble = match timeout_at(self.deadline + link.settings.search, reply).await {
+            Ok(Ok(reply)) => match read(session::open(reply, Some(tid))) {
+                heard @ (Ok(_) | Err(Error::Aborted { .. })) => return heard,
+                Err(trouble) => trouble.into_reason(),
+            },
+            Ok(Err(_)) => self.lease.session.lost().into_reason(),
+            Err(_) => "the node did not answer the commit".into(),
         };
-        if let Err(trouble) = &decision
-            && !matches!(trouble, Error::Aborted { .. })
+        read(Box::pin(link.ask(self.abort_request(), Some(tid))).await).map_err(|error| match error
         {
-            let trouble = trouble.clone().into_reason();
-            let answer = Box::pin(link.ask(self.abort_request(), Some(tid))).await;
-            decision = decided(tid, answer.and_then(Standing::read)).map_err(|error| match error {
-                Error::Aborted { .. } => Error::Aborted { tid, reason: trouble },
-                error => {
-                    Error::Unknown { tid, reason: format!("{trouble}; {}", error.into_reason()) }
-                }
-            });
-        }
-        match decision {
-            Ok(pending) => {
+            Error::Aborted { .. } => Error::Aborted { tid, reason: trouble },
+            error => Error::Unknown { tid, reason: format!("{trouble}; {}", error.into_reason()) },
+        })
+    }
+
+    /// Learns the decision, and carries it out.
+    async fn obey(mut self, reply: Awaited) -> Result<Committed, Error> {
+        let tid = self.tid;
+        match self.hear(reply, |state| state == State::Committed).await {
+            Ok(Standing { pending, damage, .. }) => {
                 let listed = self.branches.iter().any(Branch::is_prepared);
                 self.finish(Outcome::Committed).await;
                 if listed
@@ -271,7 +295,7 @@ impl Ending {
                     let finished = v1::Finished { tid: tid.to_string() };
                     self.lease.session.tell_lazily(request::Kind::Finished(finished));
                 }
-                Ok(self.committed(pending))
+                Ok(self.committed(pending, damage))
             }
             Err(Error::Aborted { reason, .. }) => {
                 self.branches.iter().for_each(|branch| branch.connection.forget_admissions());
@@ -316,27 +340,28 @@ impl Ending {
     }
 
     /// Of its own branches, the SDK knows better than the node which are pending.
-    fn committed(&self, mut pending: Vec<Xid>) -> Committed {
+    fn committed(&self, mut pending: Vec<Xid>, mut damage: Vec<String>) -> Committed {
         pending.retain(|xid| self.branches.iter().all(|branch| branch.xid != *xid));
         for branch in self.branches.iter().filter(|b| !b.read_only && b.progress != Progress::Over)
         {
-            if let Progress::Damaged(damage) = &branch.progress {
-                tracing::error!(xid = %branch.xid, damage, "a branch is damaged");
+            if let Progress::Damaged(problem) = &branch.progress {
+                tracing::error!(xid = %branch.xid, problem, "a branch is damaged");
+                damage.push(problem.clone());
             }
             pending.push(branch.xid);
         }
-        Committed { tid: self.tid, pending }
+        Committed { tid: self.tid, pending, damage }
     }
 }
 
-/// A commit's pending branches, or else why it is not known to be one.
-fn decided(tid: Tid, standing: Result<Standing, Error>) -> Result<Vec<Xid>, Error> {
-    let Standing { state, reason, pending } = standing?;
-    let reason =
-        || if reason.is_empty() { format!("the node says that it is {state}") } else { reason };
-    match state {
-        State::Committed => Ok(pending),
+fn judge(tid: Tid, standing: Standing, enough: fn(State) -> bool) -> Result<Standing, Error> {
+    let reason = || match standing.reason.as_str() {
+        "" => format!("the node says that it is {}", standing.state),
+        reason => reason.to_owned(),
+    };
+    match standing.state {
         State::Aborted => Err(Error::Aborted { tid, reason: reason() }),
+        state if enough(state) => Ok(standing),
         _ => Err(Error::Unknown { tid, reason: reason() }),
     }
 }

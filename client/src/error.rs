@@ -3,7 +3,7 @@
 use betroth_api::v1;
 use betroth_api::v1::error::Code;
 
-use crate::Tid;
+use crate::{ContextProblem, Tid, convert};
 
 /// An error from the SDK.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -38,6 +38,15 @@ pub enum Error {
         /// Which branch, and what happened to it.
         reason: String,
     },
+    /// A context started no subordinate.
+    #[error("{reason}")]
+    #[non_exhaustive]
+    Context {
+        /// What is wrong with it.
+        problem: ContextProblem,
+        /// The same in words, with details.
+        reason: String,
+    },
     /// The request is wrong or not allowed. It will fail again until its cause is fixed.
     #[error("{0}")]
     Refused(String),
@@ -52,7 +61,10 @@ impl Error {
         match (error.code(), tid) {
             (Code::Aborted, Some(tid)) => Error::Aborted { tid, reason: error.message },
             (Code::Unavailable, _) => Error::Unavailable(error.message),
-            _ => Error::Refused(error.message),
+            (code, _) => match convert::context_problem(code) {
+                Some(problem) => Error::Context { problem, reason: error.message },
+                None => Error::Refused(error.message),
+            },
         }
     }
 
@@ -66,6 +78,7 @@ impl Error {
             Error::Aborted { reason, .. }
             | Error::Unknown { reason, .. }
             | Error::Damaged { reason, .. }
+            | Error::Context { reason, .. }
             | Error::Refused(reason)
             | Error::Unavailable(reason) => reason,
         }

@@ -20,7 +20,8 @@
 //!
 //! A transaction may mix three kinds of branch: SQL on your own connection
 //! ([`Transaction::enlist`]), SQL that the node runs ([`Transaction::execute`]), and work in a store
-//! of your own ([`ResourceManager`]).
+//! of your own ([`ResourceManager`]). It spreads to other services through
+//! [`Transaction::context`] and [`Client::attach`].
 
 #![warn(missing_docs)]
 
@@ -35,14 +36,16 @@ mod manager;
 pub mod postgres;
 mod session;
 mod standing;
+mod subordinate;
 mod transaction;
 
-pub use betroth_commit::{ParseIdError, Tid, Xid};
+pub use betroth_commit::{ContextProblem, ParseIdError, Tid, Xid};
 pub use betroth_resources::{OnePhase, Rows, Value};
 pub use client::{Builder, Client};
 pub use error::Error;
 pub use manager::{Manager, ResourceManager, StoreError, Vote};
 pub use standing::State;
+pub use subordinate::Subordinate;
 pub use transaction::{Committed, Step, Transaction};
 
 /// No lock here guards an invariant that a panic could break halfway.

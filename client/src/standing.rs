@@ -65,6 +65,7 @@ pub(crate) struct Standing {
     pub state: State,
     pub reason: String,
     pub pending: Vec<Xid>,
+    pub damage: Vec<String>,
 }
 
 impl Standing {
@@ -80,7 +81,8 @@ impl Standing {
             v1::State::Unspecified => return Err(Error::bad_reply()),
         };
         let pending = standing.pending.iter().filter_map(|xid| xid.parse().ok()).collect();
-        Ok(Standing { state, reason: standing.reason, pending })
+        let damage = standing.damage.into_iter().map(|finding| finding.text).collect();
+        Ok(Standing { state, reason: standing.reason, pending, damage })
     }
 
     /// `prepared` says that the caller knows of a prepared branch.

@@ -9,6 +9,7 @@ use betroth_commit::BranchNumber;
 use betroth_resources::postgres::application;
 use tokio::time::{Instant, timeout_at};
 
+use crate::client::LONGEST_WAIT;
 use crate::ending::{Branch, Ending, Progress, carry_on};
 use crate::lease::Lease;
 use crate::link::Anchor;
@@ -32,6 +33,9 @@ struct Work {
     branches: Vec<Branch>,
     /// Why it can only abort.
     doom: Option<String>,
+    rollback_only: bool,
+    /// The node is known to have its deadline.
+    published: bool,
 }
 
 /// A transaction that committed.
@@ -43,6 +47,9 @@ pub struct Committed {
     /// The branches that are not finished yet, and whose changes may not show yet. The cluster
     /// keeps at them.
     pub pending: Vec<Xid>,
+    /// Branches that someone else has ended the other way, as far as is known yet. Their data needs
+    /// repair, and `betroth txn show` keeps them on view.
+    pub damage: Vec<String>,
 }
 
 /// One statement for [`Transaction::execute_steps`].
@@ -75,13 +82,62 @@ impl Transaction {
     /// The transaction's id, for a [resource manager](crate::Manager::join) or another process to
     /// join it by. From this call on, the commit always goes through the node.
     pub fn tid(&self) -> Tid {
-        self.announce.call_once(|| {
-            let left = self.deadline.saturating_duration_since(Instant::now());
-            let timeout_ms = (left.as_millis() as u64).max(1);
-            let announce = v1::Announce { tid: self.tid.to_string(), timeout_ms };
-            self.lease.session.tell(request::Kind::Announce(announce));
-        });
+        self.announce.call_once(|| self.lease.session.tell(self.announcement()));
         self.tid
+    }
+
+    fn announcement(&self) -> request::Kind {
+        let left = self.deadline.saturating_duration_since(Instant::now());
+        let timeout_ms = (left.as_millis() as u64).max(1);
+        request::Kind::Announce(v1::Announce { tid: self.tid.to_string(), timeout_ms })
+    }
+
+    /// A short ASCII string for another service to [`attach`](crate::Client::attach) with. It fits
+    /// an HTTP header or gRPC metadata, and may be used many times. The first call takes a round trip.
+    pub async fn context(&self) -> Result<String, Error> {
+        self.check_alive()?;
+        if !self.work(|work| work.published) {
+            self.announce.call_once(|| {});
+            self.ask_in_time(self.announcement()).await?;
+            self.work(|work| work.published = true);
+        }
+        Ok(self.tid.to_string())
+    }
+
+    /// Rules out a commit of the whole tree, and lets the work go on until the commit is asked for.
+    pub fn set_rollback_only(&self) {
+        self.work(|work| work.rollback_only = true);
+    }
+
+    pub(crate) async fn attach(mut self, context: &str, read_only: bool) -> Result<Self, Error> {
+        self.announce.call_once(|| {});
+        let attach =
+            v1::Attach { tid: self.tid.to_string(), context: context.to_owned(), read_only };
+        self.deadline = Instant::now() + self.anchor.link.settings.search;
+        let answer = self.ask_in_time(request::Kind::Attach(attach)).await?;
+        let Some(reply::Kind::Attached(attached)) = answer else { return Err(Error::bad_reply()) };
+        self.deadline =
+            Instant::now() + Duration::from_millis(attached.time_left_ms).min(LONGEST_WAIT);
+        self.work(|work| work.published = true);
+        Ok(self)
+    }
+
+    /// The TID dies with the session, so there is no other node to ask.
+    async fn ask_in_time(&self, request: request::Kind) -> Result<Option<reply::Kind>, Error> {
+        let answer = timeout_at(self.deadline, self.lease.session.call(request, Some(self.tid)));
+        answer.await.unwrap_or_else(|_| Err(self.aborted(TIMED_OUT)))
+    }
+
+    /// Why it cannot commit.
+    fn objection(&self) -> Option<String> {
+        let marked =
+            self.work(|work| work.rollback_only).then(|| "it was marked rollback-only".into());
+        self.check_alive().err().map(Error::into_reason).or(marked)
+    }
+
+    pub(crate) async fn hand_in(self) -> Result<(), Error> {
+        let objection = self.objection();
+        carry_on(self.into_ending().hand_in(objection)).await
     }
 
     fn work<T>(&self, change: impl FnOnce(&mut Work) -> T) -> T {
@@ -216,8 +272,8 @@ impl Transaction {
     /// The error is [`Error::Aborted`], [`Error::Unknown`] or [`Error::Damaged`]. If the future is
     /// dropped after its first poll, the commit carries on in the background.
     pub async fn commit(self) -> Result<Committed, Error> {
-        let doom = self.check_alive().err().map(Error::into_reason);
-        carry_on(self.into_ending().commit(doom)).await
+        let objection = self.objection();
+        carry_on(self.into_ending().commit(objection)).await
     }
 
     /// Rolls back every branch, and frees the enlisted connections.

@@ -1,7 +1,8 @@
 //! What a manager asks of the world, and what the world reports back.
 
 use crate::{
-    CallId, Finish, LocalId, OnePhase, Outcome, Record, Refusal, Reply, Runner, Vote, Xid,
+    CallId, Envelope, Finish, LocalId, OnePhase, Outcome, Record, Refusal, Reply, Response, Runner,
+    Vote, Xid,
 };
 
 /// Where a branch is to be found.
@@ -12,6 +13,15 @@ pub struct Target {
     pub runner: Runner,
 }
 
+/// How long a record may wait for another to share a write with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    Forced,
+    /// An acknowledgement waits for it.
+    Soon,
+    Lazy,
+}
+
 /// Actions are to be started in order. Each that names an event gets exactly one, in the end.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
@@ -19,10 +29,12 @@ pub enum Action {
     /// Records are numbered from 1 in this order, for [`crate::Manager::durable`].
     Append {
         record: Record,
-        force: bool,
+        urgency: Urgency,
     },
     /// Make ready to run SQL in a new branch of the node's.
     Open(Target),
+    /// Answered by [`Event::Examined`]: say how the branch would vote, and change nothing.
+    Examine(Target),
     /// Answered by [`Event::Voted`]. For a caller's branch, look whether it is prepared.
     Prepare(Target),
     /// Answered by [`Event::CommittedInOnePhase`].
@@ -37,12 +49,17 @@ pub enum Action {
     Sweep {
         resource: String,
     },
+    /// Put it to the log of `to`, in a [`crate::Request::Call`]. Answered by [`Event::Answered`],
+    /// with a refusal if that log cannot be reached.
+    Call(Envelope),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
+    Examined { xid: Xid, vote: Vote },
     Voted { xid: Xid, vote: Vote },
     CommittedInOnePhase { xid: Xid, result: OnePhase },
     Finished { xid: Xid, resource: String, result: Finish },
     Swept { resource: String, result: Result<Vec<Xid>, String> },
+    Answered { call: Envelope, answer: Result<Response, Refusal> },
 }

@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::Tid;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Outcome {
     Committed,
@@ -44,6 +46,8 @@ pub enum Finish {
     Failed(String),
     /// Someone else gave the branch the opposite outcome.
     Damaged(String),
+    /// The branch is gone, and the resource cannot tell which outcome it had.
+    Hazard(String),
 }
 
 /// How a one-phase commit ended.
@@ -66,6 +70,19 @@ pub enum Runner {
     Node,
     /// A resource manager of the user's own.
     Manager,
+    /// Another manager, which knows its part by this TID.
+    Subordinate(Tid),
+}
+
+impl fmt::Display for Runner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Runner::Sdk | Runner::Caller => "application",
+            Runner::Node => "node",
+            Runner::Manager => "manager",
+            Runner::Subordinate(_) => "subordinate",
+        })
+    }
 }
 
 /// What a registered resource can be used for.

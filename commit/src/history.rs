@@ -1,6 +1,7 @@
 //! Which of a log's transactions committed, kept after their records are gone.
 //!
-//! Invariant: from the horizon on, a transaction has a commit record if and only if it is here.
+//! Invariant: from the horizon on, a transaction is here if and only if it has a commit record, or
+//! is a subordinate that has settled.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -76,15 +77,17 @@ impl History {
         }
     }
 
-    /// Moves the horizon past each leading milestone that is `expired`, and returns it if it moved.
-    pub fn expire(&mut self, expired: impl Fn(Milestone) -> bool) -> Option<Place> {
-        let count = self.milestones.iter().take_while(|milestone| expired(**milestone)).count();
-        let horizon = self.milestones.drain(..count).next_back()?.floor;
-        self.horizon = self.horizon.max(Some(horizon));
-        self.committed = self.committed.split_off(&horizon.tenure);
-        if let Some(set) = self.committed.get_mut(&horizon.tenure) {
-            set.remove_range(..horizon.sequence);
+    pub fn oldest_milestone(&self) -> Option<Milestone> {
+        self.milestones.front().copied()
+    }
+
+    /// Moves the horizon to the oldest milestone.
+    pub fn expire_oldest(&mut self) {
+        let Some(Milestone { floor, .. }) = self.milestones.pop_front() else { return };
+        self.horizon = self.horizon.max(Some(floor));
+        self.committed = self.committed.split_off(&floor.tenure);
+        if let Some(set) = self.committed.get_mut(&floor.tenure) {
+            set.remove_range(..floor.sequence);
         }
-        Some(horizon)
     }
 }

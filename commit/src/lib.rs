@@ -8,18 +8,19 @@ mod branch;
 mod history;
 mod leases;
 mod manager;
+mod message;
 mod record;
 mod request;
 mod sweeps;
 mod tid;
 mod transaction;
+mod view;
 
-pub use action::{Action, Event, Target};
+pub use action::{Action, Event, Target, Urgency};
 pub use branch::{Finish, LocalId, OnePhase, Outcome, ResourceKind, Runner, Vote};
-pub use manager::{Config, Manager};
-pub use record::{Decision, LogState, PreparedBranch, Record, ReplayError};
-pub use request::{
-    BranchStanding, BranchView, CallId, Committer, Refusal, Reply, Request, SessionId, Standing,
-    State, TransactionView,
-};
+pub use manager::{Census, Config, Manager};
+pub use message::{ContextProblem, Envelope, Message, Response, Verdict};
+pub use record::{Damage, Finding, LogState, Part, PreparedBranch, Promise, Record, ReplayError};
+pub use request::{CallId, Committer, Refusal, Reply, Request, SessionId, Standing, State};
 pub use tid::{BranchNumber, ParseIdError, Tid, Xid};
+pub use view::{BranchStanding, BranchView, Filter, TransactionView};

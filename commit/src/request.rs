@@ -4,7 +4,10 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Outcome, PreparedBranch, Runner, Tid, Xid};
+use crate::{
+    ContextProblem, Envelope, Filter, Finding, Outcome, PreparedBranch, Response, Tid,
+    TransactionView, Xid,
+};
 
 /// Pairs a request with its reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,6 +25,14 @@ pub enum Request {
     Begin {
         timeout_ms: Option<u64>,
         one_phase: bool,
+    },
+    /// Begins a subordinate, under a new TID or a `leased` one. [`Reply::Attached`]. With
+    /// `read_only`, its superior expects it to write nothing.
+    Attach {
+        superior: Tid,
+        timeout_ms: Option<u64>,
+        read_only: bool,
+        leased: Option<(SessionId, Tid)>,
     },
     /// [`Reply::Begun`], with the first of `count` TIDs.
     Lease {
@@ -62,16 +73,21 @@ pub enum Request {
         tid: Tid,
         failure: Option<String>,
     },
-    /// [`Reply::Standing`], once decided. It may be repeated, to any tenure.
+    /// [`Reply::Standing`], once decided. It may be repeated, to any tenure. For a subordinate
+    /// it says that the work is done, and is answered at once.
     Commit {
         tid: Tid,
         by: Committer,
     },
-    /// Aborts unless it is too late. [`Reply::Standing`], once decided. With `prepared`, the asker
-    /// knows of a prepared branch, which rules out a commit with no record.
+    /// Aborts unless it is too late. [`Reply::Standing`], once decided or in doubt. With
+    /// `prepared`, the asker knows of a prepared branch, which rules out a commit with no record.
     Abort {
         tid: Tid,
         prepared: bool,
+    },
+    /// Lets the work go on, and rules out a commit. [`Reply::Standing`].
+    MarkRollbackOnly {
+        tid: Tid,
     },
     /// [`Reply::Standing`], at once.
     Inquire {
@@ -87,25 +103,34 @@ pub enum Request {
     Show {
         tid: Tid,
     },
-    /// [`Reply::Transactions`]: the oldest unfinished ones, or those with a branch in `resource`.
+    /// [`Reply::Transactions`]: the first of those that are unfinished or damaged.
     List {
-        resource: Option<String>,
+        filter: Filter,
         limit: u32,
     },
-    /// Drops a transaction that is kept only for its damaged branches.
+    /// Forces a transaction that is in doubt. [`Reply::Standing`].
+    Resolve {
+        tid: Tid,
+        outcome: Outcome,
+    },
+    /// Drops a transaction's damage.
     Forget {
         tid: Tid,
     },
+    /// From another manager. [`Reply::Response`].
+    Call(Envelope),
 }
 
 impl Request {
-    /// The transaction whose log must answer, if the request names one.
+    /// The transaction that a client's request names.
     pub fn tid(&self) -> Option<Tid> {
         match self {
             Request::Begin { .. }
             | Request::Lease { .. }
             | Request::CloseSession { .. }
-            | Request::List { .. } => None,
+            | Request::List { .. }
+            | Request::Call(_) => None,
+            Request::Attach { leased, .. } => leased.map(|(_, tid)| tid),
             Request::Release { first: tid, .. }
             | Request::Announce { tid, .. }
             | Request::Enlist { tid, .. }
@@ -116,6 +141,8 @@ impl Request {
             | Request::Abort { tid, .. }
             | Request::Inquire { tid, .. }
             | Request::Finished { tid, .. }
+            | Request::MarkRollbackOnly { tid }
+            | Request::Resolve { tid, .. }
             | Request::Show { tid }
             | Request::Forget { tid } => Some(*tid),
         }
@@ -137,6 +164,14 @@ pub enum Reply {
     Branches(Vec<Xid>),
     Standing(Standing),
     Transactions { listed: Vec<TransactionView>, omitted: u64 },
+    Attached { tid: Tid, time_left_ms: u64 },
+    Response(Response),
+}
+
+impl From<Response> for Reply {
+    fn from(response: Response) -> Reply {
+        Reply::Response(response)
+    }
 }
 
 /// Why a request was not carried out. Only `Aborted` says anything of an outcome.
@@ -160,6 +195,8 @@ pub enum Refusal {
     NotHere,
     #[error("{0}")]
     Unavailable(String),
+    #[error("{1}")]
+    Context(ContextProblem, String),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -167,6 +204,8 @@ pub enum State {
     Active,
     /// From the commit request until the decision is durable.
     Preparing,
+    /// In doubt: a subordinate that waits for its superior's decision.
+    Prepared,
     Decided(Outcome),
     /// It is over, and may have committed with no record or before the history begins.
     Unknown,
@@ -177,6 +216,7 @@ impl fmt::Display for State {
         match self {
             State::Active => f.write_str("active"),
             State::Preparing => f.write_str("preparing"),
+            State::Prepared => f.write_str("prepared"),
             State::Decided(outcome) => outcome.fmt(f),
             State::Unknown => f.write_str("unknown"),
         }
@@ -190,39 +230,12 @@ pub struct Standing {
     pub reason: Option<String>,
     /// The branches that the node has yet to finish.
     pub pending: Vec<Xid>,
+    /// What has been found wrong in this part, or reported from below it.
+    pub damage: Vec<Finding>,
 }
 
 impl Standing {
     pub(crate) fn new(state: State, reason: Option<String>) -> Standing {
-        Standing { state, reason, pending: Vec::new() }
+        Standing { state, reason, pending: Vec::new(), damage: Vec::new() }
     }
-}
-
-/// A transaction as an operator sees it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct TransactionView {
-    pub tid: Tid,
-    pub standing: Standing,
-    /// `None` once it is finished.
-    pub age_ms: Option<u64>,
-    pub branches: Vec<BranchView>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct BranchView {
-    pub xid: Xid,
-    pub resource: String,
-    pub runner: Runner,
-    pub standing: BranchStanding,
-    pub problem: Option<String>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum BranchStanding {
-    Working,
-    Prepared,
-    ReadOnly,
-    Finishing,
-    Finished,
-    Damaged,
 }

@@ -44,7 +44,7 @@ pub enum Action {
         command: Command,
     },
     Reply(CallId, Result<Reply, Refusal>),
-    /// An order for a resource, never a reply or an append. Answered by [`crate::Host::event`].
+    /// An order for a resource or a call to another manager, never a reply or an append. Answered by [`crate::Host::event`].
     Order(TenureId, commit::Action),
     /// The tenure answers for its log from now on.
     Activated(TenureId),

@@ -2,7 +2,9 @@
 //!
 //! Each record and snapshot of the catalog's log is a version byte and then a whole copy.
 
-use betroth_cluster::catalog::{Catalog, ResourceKind};
+use std::collections::BTreeMap;
+
+use betroth_cluster::catalog::{Catalog, Peer, ResourceKind};
 use betroth_commit::ReplayError;
 use betroth_types::{LogId, NodeId, codec};
 use serde::{Deserialize, Serialize};
@@ -13,6 +15,7 @@ const VERSION: u8 = 1;
 pub struct CatalogCopy {
     pub nodes: Vec<CopiedNode>,
     pub resources: Vec<CopiedResource>,
+    pub peers: BTreeMap<String, Peer>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,7 +55,11 @@ impl CatalogCopy {
             }
             CopiedResource { name: name.clone(), kind }
         });
-        CatalogCopy { nodes: nodes.collect(), resources: resources.collect() }
+        CatalogCopy {
+            nodes: nodes.collect(),
+            resources: resources.collect(),
+            peers: catalog.peers.clone(),
+        }
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
@@ -68,11 +75,15 @@ mod tests {
     fn a_copy_keeps_its_bytes_and_the_last_record_wins() {
         let kind =
             ResourceKind::Postgres { url: "u".into(), identity: "i".into(), allow_sql: true };
+        let peer = Peer { cluster: betroth_types::ClusterId(9), endpoints: vec!["e".into()] };
         let copy = CatalogCopy {
             nodes: vec![CopiedNode { id: NodeId(2), name: "n".into(), log: LogId(3) }],
             resources: vec![CopiedResource { name: "r".into(), kind }],
+            peers: [("p".into(), peer)].into(),
         };
-        let golden = vec![1, 1, 2, 1, b'n', 3, 1, 1, b'r', 0, 1, b'u', 1, b'i', 1];
+        let golden = vec![
+            1, 1, 2, 1, b'n', 3, 1, 1, b'r', 0, 1, b'u', 1, b'i', 1, 1, 1, b'p', 9, 1, 1, b'e',
+        ];
         assert_eq!(copy.encode(), golden);
         let empty = CatalogCopy::default().encode();
         assert_eq!(CatalogCopy::replay(Some(&empty), &[empty.clone(), golden]), Ok(copy));

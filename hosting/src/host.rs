@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use betroth_cluster::catalog::{self, Catalog, Command};
-use betroth_commit::{self as commit, CallId, Event, Manager, Refusal, Request};
+use betroth_commit::{self as commit, CallId, Census, Event, Manager, Refusal, Request};
 use betroth_lockmgr::{self as lockmgr, LockManager, Mode, Token};
 use betroth_sharedlog::{Buffer, IoError, Layout};
 use betroth_types::{LogId, Member, NodeId, Time};
@@ -18,7 +18,7 @@ use tracing::{info, warn};
 use crate::action::Outbox;
 use crate::seat::{Seat, Stage};
 use crate::turn::{News, Turn};
-use crate::{Action, Answer, IoTag, ProposalId, TenureId};
+use crate::{Action, Answer, Counters, IoTag, ProposalId, TenureId};
 
 /// A tenure that lasts this long resets the growing pause between tries.
 const PROVEN_MS: u64 = 10_000;
@@ -39,24 +39,11 @@ impl Config {
     }
 }
 
-/// Totals since the process started, over every log that it has written.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Counters {
-    /// Only a subordinate writes one.
-    pub prepare_records: u64,
-    pub commit_records: u64,
-    pub end_records: u64,
-    /// Writes to the volume.
-    pub writes: u64,
-    /// Tenures activated on other nodes' logs.
-    pub takeovers: u64,
-}
-
 /// How things stand on one node.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Report {
     pub counters: Counters,
-    pub unfinished: u64,
+    pub census: Census,
     pub log_problems: BTreeMap<LogId, String>,
     pub resource_problems: BTreeMap<String, String>,
 }
@@ -121,7 +108,7 @@ impl Host {
             }
         }
         superseded.into_iter().for_each(|id| self.hear(id, News::Superseded));
-        self.turns.values_mut().for_each(|turn| turn.follow(&catalog, &self.config));
+        self.turns.values_mut().for_each(|turn| turn.follow(&catalog, &self.config, self.now));
     }
 
     pub fn lock_message(&mut self, from: NodeId, message: lockmgr::Message) {
@@ -159,7 +146,10 @@ impl Host {
 
     /// Puts a request to the manager of `log`. It gets one [`Action::Reply`].
     pub fn request(&mut self, call: CallId, log: LogId, request: Request) {
-        let new_work = matches!(request, Request::Begin { .. } | Request::Lease { .. });
+        let new_work = matches!(
+            request,
+            Request::Begin { .. } | Request::Attach { .. } | Request::Lease { .. }
+        );
         let allowed = !new_work || self.ready().is_some_and(|own| own.log == log);
         let now = self.now;
         match self.serving(log).filter(|_| allowed).and_then(|id| self.manager(id)) {
@@ -186,6 +176,11 @@ impl Host {
             let why = "the volume is not answering; check this host's path to the disk";
             self.hear(id, News::Failed(why.to_owned()));
         }
+    }
+
+    /// When a tick would next start a write, which may be sooner than the next regular one.
+    pub fn next_flush_ms(&self) -> Option<u64> {
+        self.turns.values().filter_map(|turn| turn.flush_at_ms).min()
     }
 
     /// Give it all the inputs that are waiting first: the commits among them share a write.
@@ -218,7 +213,7 @@ impl Host {
         }
         for (id, turn) in &self.turns {
             let Some(manager) = turn.manager() else { continue };
-            report.unfinished += manager.unfinished() as u64;
+            report.census += manager.census();
             let problems = manager.resource_problems();
             report.resource_problems.extend(problems.map(|(name, why)| (name.into(), why.into())));
             if !turn.has_room() {
@@ -342,7 +337,7 @@ impl Host {
                 info!(%log, %tenure, hosting, since_lock_ms = held_ms, "took the log over");
                 self.out.counters.takeovers += u64::from(hosting);
                 self.out.actions.push_back(Action::Activated(id));
-                turn.follow(&self.catalog, &self.config);
+                turn.follow(&self.catalog, &self.config, self.now);
                 seat.problem = None;
             }
             News::Superseded => {

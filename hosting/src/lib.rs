@@ -6,6 +6,7 @@
 
 mod action;
 mod catalog_copy;
+mod counters;
 mod host;
 mod proposal;
 mod route;
@@ -14,5 +15,6 @@ mod turn;
 
 pub use action::{Action, Answer, IoTag, ProposalId, TenureId};
 pub use catalog_copy::{CatalogCopy, CopiedNode, CopiedResource};
-pub use host::{Config, Counters, Host, Report};
+pub use counters::{Counters, Messages};
+pub use host::{Config, Host, Report};
 pub use route::route;

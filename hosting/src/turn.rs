@@ -3,7 +3,7 @@
 //! Nothing runs on a log, and so nothing is answered for it, before Raft has activated the tenure.
 
 use betroth_cluster::catalog::{self, Catalog, Command};
-use betroth_commit::{self as commit, LogState, Manager, Record, Refusal, ReplayError};
+use betroth_commit::{self as commit, LogState, Manager, Refusal, ReplayError, Reply, Urgency};
 use betroth_sharedlog::{self as sharedlog, Durability, End, Layout, Log, Output};
 use betroth_types::{LogId, Time};
 
@@ -15,6 +15,8 @@ use crate::{Action, Answer, CatalogCopy, Config, TenureId};
 const LAZY_MS: u64 = 200;
 /// Records wait this long for space, which a release or a drain may yet free.
 const STARVING_MS: u64 = 1_000;
+/// Likewise a subordinate's commit record, which holds up its acknowledgement.
+const SOON_MS: u64 = 2;
 
 pub(crate) struct Turn {
     id: TenureId,
@@ -27,8 +29,8 @@ pub(crate) struct Turn {
     release: Proposal,
     activate: Proposal,
     drained: Proposal,
-    flush_at_ms: Option<u64>,
     starving_since_ms: Option<u64>,
+    pub flush_at_ms: Option<u64>,
     /// As the catalog last had them.
     space: Space,
 }
@@ -134,7 +136,7 @@ impl Turn {
         matches!(self.stage, Stage::Drained) && self.drained.wanted.is_none()
     }
 
-    pub fn follow(&mut self, catalog: &Catalog, config: &Config) {
+    pub fn follow(&mut self, catalog: &Catalog, config: &Config, now: Time) {
         let free = catalog.free_extents();
         let share = free / catalog.logs.len().max(1) as u32;
         let is_reserve_whole = free >= catalog.reserved_extents();
@@ -150,6 +152,10 @@ impl Turn {
                     };
                     (name.clone(), kind)
                 }));
+                manager.set_peers(catalog.peers.values().map(|peer| peer.cluster));
+                let logs = catalog.logs.iter().filter(|(_, log)| log.owner.is_some());
+                manager
+                    .set_logs(logs.filter_map(|(id, log)| Some((*id, log.active_tenure()?))), now);
             }
             // A catalog that has not seen this tenure's grant may be older than the copy.
             Stage::Catalog(copy)
@@ -279,19 +285,28 @@ impl Turn {
         while let Some(action) = manager.poll() {
             match action {
                 commit::Action::Reply(call, reply) => {
+                    if let Ok(Reply::Response(response)) = &reply {
+                        out.counters.messages.count_response(response);
+                    }
                     out.actions.push_back(Action::Reply(call, reply));
                 }
-                commit::Action::Append { record, force } => {
-                    match record {
-                        Record::Commit(_) => out.counters.commit_records += 1,
-                        Record::End(_) => out.counters.end_records += 1,
-                    }
-                    let durability = if force { Durability::Forced } else { Durability::Lazy };
+                commit::Action::Append { record, urgency } => {
+                    out.counters.count_record(&record, urgency);
+                    let (durability, wait_ms) = match urgency {
+                        Urgency::Forced => (Durability::Forced, None),
+                        Urgency::Soon => (Durability::Lazy, Some(SOON_MS)),
+                        Urgency::Lazy => (Durability::Lazy, Some(LAZY_MS)),
+                    };
                     self.log.append(&record.encode(), durability);
-                    let flush_at_ms = self.flush_at_ms.unwrap_or(now.steady_ms + LAZY_MS);
-                    self.flush_at_ms = (!force).then_some(flush_at_ms);
+                    let earlier_ms = self.flush_at_ms.unwrap_or(u64::MAX);
+                    self.flush_at_ms = wait_ms.map(|ms| earlier_ms.min(now.steady_ms + ms));
                 }
-                order => out.actions.push_back(Action::Order(self.id, order)),
+                order => {
+                    if let commit::Action::Call(call) = &order {
+                        out.counters.messages.count_call(&call.message);
+                    }
+                    out.actions.push_back(Action::Order(self.id, order));
+                }
             }
         }
     }

@@ -97,8 +97,12 @@ impl Engine {
 }
 
 impl EngineLoop {
-    pub async fn run(mut self, node: Arc<Node>, mut disk: Disk) -> io::Result<()> {
-        let config = betroth_hosting::Config::new(betroth_resources::postgres::redact);
+    pub async fn run(
+        mut self,
+        node: Arc<Node>,
+        mut disk: Disk,
+        config: betroth_hosting::Config,
+    ) -> io::Result<()> {
         let mut host = Host::new(node.layout, config);
         // It is an eventfd, but this is tokio's only safe way to wait on a descriptor of our own.
         let completions =
@@ -107,7 +111,7 @@ impl EngineLoop {
         states.mark_changed();
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (started, mut inputs) = (Instant::now(), Vec::new());
+        let (started, mut inputs, mut hurried_ms) = (Instant::now(), Vec::new(), None);
         loop {
             let (mut reap, mut follow, mut tick) = (false, false, false);
             tokio::select! {
@@ -130,6 +134,7 @@ impl EngineLoop {
             if follow || states.has_changed().unwrap_or(false) {
                 let state = states.borrow_and_update().clone();
                 node.databases.follow(&state.catalog);
+                node.links.follow(state.catalog.peers.values());
                 host.set_cluster(state.catalog, state.me, state.quorate);
             }
             inputs.drain(..).for_each(|input| self.feed(&mut host, input));
@@ -138,6 +143,12 @@ impl EngineLoop {
             }
             while let Some(action) = host.poll() {
                 self.carry_out(&node, &mut disk, action);
+            }
+            let soon_ms = now(started).steady_ms + TICK.as_millis() as u64;
+            if let Some(flush_ms) = host.next_flush_ms().filter(|flush_ms| *flush_ms < soon_ms)
+                && hurried_ms.replace(flush_ms) != Some(flush_ms)
+            {
+                ticks.reset_at((started + Duration::from_millis(flush_ms)).into());
             }
             let ready = host.ready();
             self.ready.send_if_modified(|was| std::mem::replace(was, ready) != ready);

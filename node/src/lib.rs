@@ -6,6 +6,7 @@
 
 mod databases;
 mod engine;
+mod links;
 mod managers;
 mod node;
 mod orders;
@@ -40,6 +41,10 @@ pub struct Config {
     pub io: Io,
     /// How long a silent node is given before its log is taken over.
     pub silence_timeout: Duration,
+    /// Subordinates use the protocol that is meant for a superior in another cluster, always.
+    pub wide_area: bool,
+    /// How long each write to the volume is held back, for a benchmark.
+    pub write_delay: Option<Duration>,
 }
 
 /// How the volume is read and written.

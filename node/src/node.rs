@@ -5,6 +5,7 @@ use betroth_sharedlog::Layout;
 
 use crate::databases::Databases;
 use crate::engine::Engine;
+use crate::links::Links;
 use crate::managers::Managers;
 use crate::sql::SqlBranches;
 
@@ -16,4 +17,5 @@ pub(crate) struct Node {
     pub databases: Databases,
     pub sql: SqlBranches,
     pub managers: Managers,
+    pub links: Links,
 }

@@ -22,6 +22,14 @@ pub(crate) fn carry_out(node: &Arc<Node>, id: TenureId, order: Action) {
     let node = node.clone();
     tokio::spawn(async move {
         let event = match order {
+            Action::Examine(target) => {
+                let vote = match target.runner {
+                    Runner::Node => node.sql.examine(target.xid).await,
+                    _ => prepare(&node, &target).await,
+                };
+                Event::Examined { xid: target.xid, vote }
+            }
+            Action::Call(call) => Event::Answered { answer: node.send(call.clone()).await, call },
             Action::Prepare(target) => {
                 Event::Voted { xid: target.xid, vote: prepare(&node, &target).await }
             }
@@ -35,7 +43,9 @@ pub(crate) fn carry_out(node: &Arc<Node>, id: TenureId, order: Action) {
                 match &result {
                     Finish::Done => {}
                     Finish::Failed(why) => debug!(%xid, resource, "not yet {outcome}: {why}"),
-                    Finish::Damaged(why) => error!(%xid, resource, "should have {outcome}: {why}"),
+                    Finish::Damaged(why) | Finish::Hazard(why) => {
+                        error!(%xid, resource, "should have {outcome}: {why}")
+                    }
                 }
                 Event::Finished { xid, resource, result }
             }
@@ -55,6 +65,7 @@ async fn prepare(node: &Node, target: &Target) -> Vote {
             Ok(database) => database.look(target.xid).await,
             Err(why) => Vote::No(why),
         },
+        Runner::Subordinate(_) => Vote::No("a subordinate is not a resource".to_owned()),
         Runner::Manager => match managers::deliver(node, target, Verb::Prepare).await {
             delivery if delivery.is(Kind::Prepared) => Vote::Yes(None),
             delivery if delivery.is(Kind::ReadOnly) => Vote::ReadOnly,

@@ -4,16 +4,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use betroth_api::v1;
+use betroth_cluster::catalog::Peer;
 use betroth_cluster::{Command, Unavailable};
-use betroth_commit::{Outcome, Refusal, Reply, Request, State, Tid};
+use betroth_commit::{
+    ContextProblem, Envelope, Message, Outcome, Refusal, Reply, Request, Response, SessionId,
+    State, Tid,
+};
 use betroth_hosting::{TenureId, route};
-use betroth_types::{LogId, NodeId};
+use betroth_types::{ClusterId, LogId, NodeId};
 use bytes::Bytes;
-use prost::Message;
+use prost::Message as _;
 use tokio::time::{Instant, timeout};
 
 use crate::node::Node;
 use crate::peers::PeerCall;
+use crate::server::envelopes;
 use crate::sql;
 
 /// How long a request waits for its log to find a host.
@@ -46,18 +51,80 @@ impl Node {
 
     /// Asks a log that is hosted here.
     pub async fn ask_here(&self, log: LogId, request: Request) -> Result<Reply, Refusal> {
-        let names_resources = matches!(
+        let rests_on_catalog = matches!(
             request,
-            Request::Enlist { .. } | Request::Join { .. } | Request::StartWork { .. }
+            Request::Enlist { .. }
+                | Request::Join { .. }
+                | Request::StartWork { .. }
+                | Request::Call(Envelope { message: Message::Attach { .. }, .. })
         );
-        let again = names_resources.then(|| request.clone());
+        let again = rests_on_catalog.then(|| request.clone());
         match (self.engine.ask(log, request).await, again) {
-            (Err(Refusal::NoSuchResource(_)), Some(request)) => {
+            (
+                Err(
+                    Refusal::NoSuchResource(_)
+                    | Refusal::Context(ContextProblem::UnknownCluster, _),
+                ),
+                Some(request),
+            ) => {
                 self.catch_up().await?;
                 self.engine.ask(log, request).await
             }
             (reply, _) => reply,
         }
+    }
+
+    pub async fn peer(&self, cluster: ClusterId) -> Result<Peer, Refusal> {
+        let find = || self.cluster.state().catalog.peer(cluster).map(|(_, peer)| peer.clone());
+        if find().is_none() {
+            self.catch_up().await?;
+        }
+        find().ok_or_else(|| {
+            let own = self.layout.cluster;
+            Refusal::Refused(format!("cluster {cluster} is not a peer of cluster {own}"))
+        })
+    }
+
+    /// Begins a subordinate on one of this node's logs. Gives its TID and the time that it has.
+    pub async fn attach(
+        &self,
+        log: LogId,
+        context: &str,
+        timeout_ms: Option<u64>,
+        read_only: bool,
+        leased: Option<(SessionId, Tid)>,
+    ) -> Result<(Tid, u64), Refusal> {
+        let superior: Tid = context.parse().map_err(|_| {
+            let why = format!("the context {context:.80} is malformed; pass it on unchanged");
+            Refusal::Context(ContextProblem::Malformed, why)
+        })?;
+        if superior.cluster != self.layout.cluster {
+            // Only to catch up. The manager says what is wrong with a stranger's context.
+            _ = self.peer(superior.cluster).await;
+        }
+        let request = Request::Attach { superior, timeout_ms, read_only, leased };
+        match self.engine.ask(log, request).await? {
+            Reply::Attached { tid, time_left_ms } => Ok((tid, time_left_ms)),
+            _ => Err(Refusal::NotHere),
+        }
+    }
+
+    /// Takes a manager's call to another, in this cluster or in a peer.
+    pub async fn send(&self, call: Envelope) -> Result<Response, Refusal> {
+        let to = call.to;
+        if to.cluster == self.layout.cluster {
+            return match self.ask(to, Request::Call(call)).await? {
+                Reply::Response(response) => Ok(response),
+                _ => Err(Refusal::NotHere),
+            };
+        }
+        let (peer, call) = (self.peer(to.cluster).await?, envelopes::encode_call(&call));
+        let response = self.links.call(&peer, |mut at| {
+            let call = call.clone();
+            async move { at.call(call).await }
+        });
+        let unreachable = |why| Refusal::Unavailable(format!("its cluster is out of reach: {why}"));
+        envelopes::decode_response(response.await.map_err(unreachable)?, to)
     }
 
     /// Asks one node, once. A request that may have been lost gets [`Refusal::NotHere`].

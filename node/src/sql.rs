@@ -5,10 +5,10 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use betroth_api::v1;
 use betroth_client::convert;
-use betroth_commit::{OnePhase, Outcome, Refusal, Reply, Request, Target, Tid, Vote, Xid};
+use betroth_commit::{LocalId, OnePhase, Outcome, Refusal, Reply, Request, Target, Tid, Vote, Xid};
 use betroth_hosting::TenureId;
 use betroth_resources::postgres::{self, NodeBranch};
-use betroth_resources::{MAX_RESULT_BYTES, Rows};
+use betroth_resources::{MAX_RESULT_BYTES, Rows, Value};
 use tokio_util::sync::CancellationToken;
 
 use crate::node::Node;
@@ -73,6 +73,23 @@ impl SqlBranches {
             vote
         };
         branch.cancel.run_until_cancelled(prepare).await.unwrap_or_else(|| Vote::No(OVER.into()))
+    }
+
+    /// How the branch would vote. One that has written stays open, and is not prepared.
+    pub async fn examine(&self, xid: Xid) -> Vote {
+        let Some(branch) = self.by_xid().get(&xid).cloned() else { return Vote::No(OVER.into()) };
+        let examine = async {
+            let Slot::Open(open) = &mut *branch.slot.lock().await else {
+                return Vote::No(OVER.into());
+            };
+            let id = open.execute("SELECT pg_catalog.pg_current_xact_id_if_assigned()::text", &[]);
+            match id.await.map(|rows| rows.rows.concat().pop()) {
+                Ok(Some(Value::Text(id))) => Vote::Yes(id.parse().ok().map(LocalId)),
+                Ok(_) => open.prepare(xid).await,
+                Err(error) => Vote::No(error.to_string()),
+            }
+        };
+        branch.cancel.run_until_cancelled(examine).await.unwrap_or_else(|| Vote::No(OVER.into()))
     }
 
     pub async fn commit_in_one_phase(&self, xid: Xid) -> OnePhase {

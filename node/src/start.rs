@@ -45,6 +45,7 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     let writer = WriterId(getrandom::u64().map_err(|error| anyhow!("no randomness: {error}"))?);
     let volume = Arc::new(Volume::open(&config.volume, writer)?);
     let disk = volume.disk(match config.io {
+        _ if let Some(delay) = config.write_delay => Backend::SlowPwrite(delay),
         Io::Auto => Backend::Auto,
         Io::IoUring => Backend::IoUring,
         Io::Pwrite => Backend::Pwrite,
@@ -78,12 +79,15 @@ async fn serve(config: Config) -> anyhow::Result<()> {
         databases: Default::default(),
         sql: Default::default(),
         managers: Default::default(),
+        links: Default::default(),
     });
     handler.serve(node.clone());
     tokio::spawn(quarantine::release_drained(node.clone(), volume));
     tokio::spawn(crate::managers::announce_takeovers(node.clone()));
+    let mut hosting = betroth_hosting::Config::new(betroth_resources::postgres::redact);
+    hosting.transactions.wide_area = config.wide_area;
     tokio::select! {
-        result = engine_loop.run(node.clone(), disk) => result.context("cannot wait for the volume"),
+        result = engine_loop.run(node.clone(), disk, hosting) => result.context("cannot wait for the volume"),
         result = server::serve(node.clone(), listener) => result.context("cannot serve clients"),
         result = node.cluster.stopped() => result.map_err(|why| anyhow!(why)),
     }

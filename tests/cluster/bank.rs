@@ -1,5 +1,6 @@
 //! A cluster, and two databases on two servers, between which tests move money.
 
+use betroth_harness::http::Http;
 use betroth_harness::nodes::{Cluster, Node};
 use betroth_harness::postgres::{Database, Postgres};
 use betroth_harness::relay::Relay;
@@ -48,6 +49,12 @@ impl Bank {
         self.databases.iter().all(|database| database.number(busy) == 0)
     }
 
+    #[track_caller]
+    pub fn wait_until_idle(&self) {
+        let listed = || self.cluster.run(&["txn", "list"]).stdout;
+        wait_until("no transaction is left", || listed().starts_with(b"No unfinished"));
+    }
+
     pub fn has(&self, id: &str) -> [bool; 2] {
         let count = format!("SELECT count(*) FROM moves WHERE id = '{id}'");
         self.databases.each_ref().map(|database| database.number(&count) == 1)
@@ -89,4 +96,30 @@ pub fn steps(id: &str) -> Value {
     let step =
         |name| json!({"resource": name, "sql": "INSERT INTO moves VALUES ($1)", "params": [id]});
     json!({ "steps": RESOURCES.map(step) })
+}
+
+/// Has a node insert `id` in one resource.
+#[track_caller]
+pub fn insert(node: &Http, tid: &str, resource: &str, id: &str) {
+    let step =
+        json!({"resource": resource, "sql": "INSERT INTO moves VALUES ($1)", "params": [id]});
+    let answer = node.call(tid, "execute", json!({ "steps": [step] }));
+    assert_eq!(answer.status, 200, "{answer:?}");
+}
+
+/// Says that a subordinate's work is done.
+#[track_caller]
+pub fn done(node: &Http, tid: &str) {
+    let answer = node.call(tid, "commit", json!({}));
+    assert_eq!((answer.status, answer.body.get("outcome")), (202, None), "{answer:?}");
+}
+
+/// What a node has done for trees: its records, those forced, and its two-phase commit messages.
+pub fn costs(node: &Http) -> [u64; 3] {
+    let sent = |kind| node.metric(&format!("betroth_tree_messages_total{{kind=\"{kind}\"}}"));
+    [
+        ["prepare", "commit", "end", "other"].map(|kind| node.records(kind)).iter().sum(),
+        node.metric("betroth_forced_log_records_total"),
+        ["prepare", "vote", "commit", "acknowledgement", "abort"].map(sent).iter().sum(),
+    ]
 }

@@ -144,3 +144,21 @@ fn takeover_tries_each_fault_on_postgres() {
     takeover(&["--postgres", &databases[0].url(), &databases[1].url()]);
     assert_untouched(&databases);
 }
+
+#[test]
+fn bench_tree_counts_each_variants_records_at_each_depth() {
+    let cluster = Cluster::formatted(BETROTH, "4MiB");
+    let measured = cluster.json(&["bench", "tree", "--commits", "3"]);
+    let depths = measured["depths"].as_array().unwrap();
+    assert_eq!(depths.len(), 4);
+    for (measured, depth) in depths.iter().zip([1.0, 2.0, 3.0, 4.0]) {
+        let writes = |variant: &str| {
+            ["log_records", "forced_log_records"]
+                .map(|name| measured[variant][name].as_f64().unwrap())
+        };
+        assert_eq!(writes("in_cluster"), [2.0 + depth, 1.0 + depth]);
+        assert_eq!(writes("wide_area"), [2.0 + 2.0 * depth, 1.0 + depth]);
+        // Each of the wide-area variant's forced writes is held back 1 ms, one after another.
+        assert!(measured["wide_area"]["decided_ms"].as_f64().unwrap() >= 1.0 + depth);
+    }
+}

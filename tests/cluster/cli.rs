@@ -240,7 +240,7 @@ fn an_unfinished_commit_shows_in_the_list_and_in_the_dump() {
     let dump = cluster.json(&["log", "dump", "--volume", &volume, "--log", "1"]);
     assert_eq!(dump["logs"][0]["unfinished"][0]["tid"], tid);
     fails(cluster.run(&["log", "dump", &volume, "--log", "9", "--json"]), 1, "not_found", "log 9");
-    fails(cluster.run(&["txn", "forget", tid, "--json"]), 1, "refused", "unfinished");
+    fails(cluster.run(&["txn", "forget", tid, "--json"]), 1, "refused", "waits for b");
     fails(cluster.run(&["resource", "remove", "b", "--json"]), 1, "refused", tid);
 
     phase_two.release();

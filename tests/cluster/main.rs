@@ -11,6 +11,9 @@ mod sdk_faults;
 mod sdk_managers;
 mod starting;
 mod takeover;
+mod trees;
+mod trees_apart;
+mod trees_takeover;
 mod volume;
 
 const BETROTH: &str = env!("CARGO_BIN_EXE_betroth");

@@ -7,7 +7,7 @@ use betroth_types::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::ResourceKind;
+use super::{Peer, ResourceKind};
 
 /// A change to the catalog. Each one may be delayed, or applied twice.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,6 +47,10 @@ pub enum Command {
     AddResource { name: String, kind: ResourceKind },
     /// Removes a resource, if it is still the one whose [`super::Resource::added`] is `added`.
     RemoveResource { name: String, added: u64 },
+    /// Registers another cluster, or replaces its endpoints.
+    AddPeer { name: String, peer: Peer },
+    /// Removes another cluster, under whatever name.
+    RemovePeer { cluster: ClusterId },
 }
 
 /// The answer to a command that was carried out, now or earlier.
@@ -114,4 +118,6 @@ pub enum Refusal {
     Drained { tenure: Tenure },
     #[error("a counter of incarnations or tenures has run out")]
     Exhausted,
+    #[error("that cluster is already the peer {name}")]
+    AlreadyPeer { name: String },
 }

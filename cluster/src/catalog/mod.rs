@@ -10,6 +10,7 @@ mod command;
 mod extents;
 mod logs;
 mod nodes;
+mod peers;
 mod resources;
 
 use std::collections::BTreeMap;
@@ -21,6 +22,7 @@ pub use command::{Base, Command, Refusal, Reply};
 pub use extents::FreeExtents;
 pub use logs::{Grant, Holding, Log};
 pub use nodes::{Node, Writer};
+pub use peers::Peer;
 pub use resources::{Resource, ResourceKind};
 
 const MAX_NAME_CHARS: usize = 64;
@@ -60,6 +62,7 @@ pub struct Catalog {
     pub writers: BTreeMap<WriterId, Writer>,
     pub free: FreeExtents,
     pub resources: BTreeMap<String, Resource>,
+    pub peers: BTreeMap<String, Peer>,
 }
 
 impl Catalog {
@@ -90,6 +93,8 @@ impl Catalog {
             Command::WriterDrained { writer } => Ok(self.drain(|_, _, w| w == writer)),
             Command::AddResource { ref name, ref kind } => self.add_resource(name, kind),
             Command::RemoveResource { ref name, added } => Ok(self.remove_resource(name, added)),
+            Command::AddPeer { ref name, ref peer } => self.add_peer(name, peer),
+            Command::RemovePeer { cluster } => Ok(self.remove_peer(cluster)),
         }
     }
 
@@ -108,7 +113,7 @@ impl Catalog {
     }
 }
 
-/// Checks the name of a node or a resource.
+/// Checks the name of a node, a resource or a peer.
 pub fn check_name(name: &str) -> Result<(), Refusal> {
     let allowed = |c: char| !c.is_control() && !c.is_whitespace() && c != ',';
     if (1..=MAX_NAME_CHARS).contains(&name.chars().count()) && name.chars().all(allowed) {

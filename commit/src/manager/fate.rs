@@ -2,20 +2,29 @@
 
 use std::collections::BTreeMap;
 
+use betroth_types::Tenure;
 use roaring::RoaringTreemap;
 
 use super::Manager;
-use crate::history::{Milestone, Place};
-use crate::transaction::{Ending, Phase};
+use crate::history::Place;
+use crate::transaction::Ending;
 use crate::{Refusal, SessionId, Tid};
 
 const REASONS_KEPT: usize = 4096;
-const MILESTONES_PER_HISTORY: u64 = 24;
 
 pub(super) enum Fate {
     /// Leased, and not yet heard of.
     Unseen(SessionId),
     Over(Ending),
+}
+
+impl Fate {
+    pub fn ending(self) -> Ending {
+        match self {
+            Fate::Unseen(_) => no_record(),
+            Fate::Over(ending) => ending,
+        }
+    }
 }
 
 /// What this tenure saw and its log does not say. It only makes answers more exact.
@@ -24,6 +33,18 @@ pub(super) struct Recent {
     unlogged: RoaringTreemap,
     aborted: RoaringTreemap,
     reasons: BTreeMap<u64, String>,
+    /// Earlier tenures' subordinates that have aborted here, and why.
+    inherited: BTreeMap<Tid, String>,
+}
+
+impl Recent {
+    pub fn forget_below(&mut self, floor: Place, tenure: Tenure) {
+        self.inherited.retain(|tid, _| Place::from(*tid) >= floor);
+        if floor.tenure == tenure {
+            self.unlogged.remove_range(..floor.sequence);
+            self.aborted.remove_range(..floor.sequence);
+        }
+    }
 }
 
 impl Manager {
@@ -51,6 +72,9 @@ impl Manager {
         if !self.log.history.reaches(tid) {
             return Fate::Over(Ending::Unknown("it is older than the log's history".to_owned()));
         }
+        if let Some(why) = self.recent.inherited.get(&tid) {
+            return Fate::Over(Ending::Aborted(why.clone()));
+        }
         let own = tid.tenure == self.tenure;
         if own && self.recent.unlogged.contains(tid.sequence) {
             return Fate::Over(Ending::Unlogged);
@@ -76,11 +100,14 @@ impl Manager {
     /// Makes the ending of a transaction outlast its entry in `live`.
     pub(super) fn remember(&mut self, tid: Tid, ending: &Ending) {
         if tid.tenure != self.tenure {
+            if let Ending::Aborted(why) = ending {
+                self.recent.inherited.insert(tid, why.clone());
+            }
             return;
         }
         self.leases.spend(tid.sequence);
         match ending {
-            Ending::Logged | Ending::Unknown(_) => {}
+            Ending::Logged | Ending::DroppedOut | Ending::Unknown(_) => {}
             Ending::Unlogged => {
                 self.recent.unlogged.insert(tid.sequence);
             }
@@ -96,32 +123,16 @@ impl Manager {
         }
     }
 
-    /// Forgets outcomes that are old enough, and that no resource can still need.
-    pub(super) fn age_history(&mut self) {
-        let (wall_ms, history_ms) = (self.now.wall_ms, self.config.history_ms);
-        if self.log.history.wants_milestone(wall_ms, history_ms / MILESTONES_PER_HISTORY) {
-            let floor = Place { tenure: self.tenure, sequence: self.lowest_undecided() };
-            self.log.history.add_milestone(Milestone { wall_ms, floor });
+    /// The session that has leased the TID and not yet spoken of it. An SDK may have committed
+    /// such a transaction by itself, in one phase.
+    pub(super) fn unseen_by(&self, tid: Tid) -> Option<SessionId> {
+        match self.fate(tid, false) {
+            Fate::Unseen(session) if !self.live.contains_key(&tid) => Some(session),
+            _ => None,
         }
-        let horizon = self.log.history.expire(|milestone| {
-            let expiry_ms = milestone.wall_ms.saturating_add(history_ms);
-            let mut sweepers = self.resources.values().map(|(_, sweeper)| sweeper);
-            wall_ms >= expiry_ms && sweepers.all(|s| s.is_clear_of(milestone, expiry_ms))
-        });
-        if let Some(horizon) = horizon.filter(|horizon| horizon.tenure == self.tenure) {
-            self.recent.unlogged.remove_range(..horizon.sequence);
-            self.recent.aborted.remove_range(..horizon.sequence);
-        }
-    }
-
-    fn lowest_undecided(&self) -> u64 {
-        let mut own = self.live.range(self.tid(0, false)..).map(|(_, txn)| txn);
-        let undecided = own.find(|txn| !matches!(txn.phase, Phase::Finishing { .. }));
-        let lowest = undecided.map(|txn| txn.tid.sequence).into_iter().chain(self.leases.lowest());
-        lowest.min().unwrap_or(self.next_sequence)
     }
 }
 
-pub(super) fn no_record() -> Ending {
+fn no_record() -> Ending {
     Ending::Unknown("it has no record, and its TID allows a commit that leaves none".to_owned())
 }

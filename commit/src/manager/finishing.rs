@@ -1,97 +1,140 @@
 //! Phase two: from the decision until every branch has it.
 
 use super::Manager;
-use crate::transaction::{Branch, BranchState, Ending, Phase, Transaction};
-use crate::{Action, Finish, Outcome, Record, Refusal, Reply, Runner, SessionId, Tid, Xid};
-
-const FIRST_RETRY_MS: u64 = 25;
+use crate::transaction::{Awaited, BranchState, Ending, Phase, Retry, Transaction};
+use crate::{
+    Action, BranchNumber, Finish, Message, OnePhase, Outcome, Record, Refusal, Reply, Response,
+    Runner, SessionId, Tid, Urgency, Xid,
+};
 
 impl Manager {
-    /// Fixes the outcome, and starts on each branch.
+    /// Fixes the outcome. [`Manager::advance_finish`] then starts on each branch.
     pub(super) fn end(&mut self, txn: &mut Transaction, ending: Ending) {
-        let sdk_is_there = txn.session.is_some() && self.leases.holder(txn.tid.sequence).is_some();
+        let sdk_is_there = txn.session.is_some()
+            && txn.superior.is_none()
+            && self.leases.holder(txn.tid.sequence).is_some();
         self.remember(txn.tid, &ending);
-        let outcome = outcome_for_branches(&ending);
+        let (committed, now_ms) = (ending.outcome() == Outcome::Committed, self.now.steady_ms);
         for branch in &mut txn.branches {
-            match (branch.runner, &branch.state) {
-                (Runner::Manager, BranchState::ReadOnly) => branch.state = BranchState::Finished,
-                (Runner::Sdk, _) if sdk_is_there && outcome == Outcome::Committed => {
-                    let until_ms = self.now.steady_ms + self.config.sdk_grace_ms;
-                    branch.state = BranchState::LeftToSdk { until_ms };
+            // Unless the branch prepared, a database that crashes gives its id to another.
+            if !committed && branch.state != BranchState::Prepared {
+                branch.local_id = None;
+            }
+            branch.state = match (branch.runner, &branch.state) {
+                (_, BranchState::Finished)
+                | (Runner::Manager | Runner::Subordinate(_), BranchState::ReadOnly) => {
+                    BranchState::Finished
+                }
+                (Runner::Sdk, _) if sdk_is_there && committed => {
+                    BranchState::LeftToSdk { until_ms: now_ms + self.config.sdk_grace_ms }
                 }
                 // The node's read-only branch too: it stays open until now, because committing it
                 // at the vote would send the NOTIFYs of a transaction that may abort.
-                _ => self.try_branch(txn.tid, branch, outcome),
-            }
+                _ => BranchState::Finishing(Retry::at(0)),
+            };
         }
-        let answer_by_ms = self.now.steady_ms + self.config.answer_wait_ms;
-        txn.phase = Phase::Finishing { ending, answer_by_ms };
-    }
-
-    fn try_branch(&mut self, tid: Tid, branch: &mut Branch, outcome: Outcome) {
-        branch.state = match std::mem::replace(&mut branch.state, BranchState::Working) {
-            BranchState::Failed { failures, problem, .. } => {
-                BranchState::Finishing { failures, problem: Some(problem) }
-            }
-            _ => BranchState::Finishing { failures: 0, problem: None },
-        };
-        let (target, local_id) = (branch.target(tid), branch.local_id);
-        self.actions.push_back(Action::Finish { target, outcome, local_id });
+        // A subordinate answers sooner, so that its superior can say what it is waiting for.
+        let wait_ms = self.config.answer_wait_ms / if txn.superior.is_some() { 2 } else { 1 };
+        txn.phase = Phase::Finishing { ending, answer_by_ms: now_ms + wait_ms };
     }
 
     /// Starts the attempts that are due and answers who can be. Returns whether all is done.
     pub(super) fn advance_finish(&mut self, txn: &mut Transaction) -> bool {
         let Phase::Finishing { ending, answer_by_ms } = &txn.phase else { return false };
-        let (logged, outcome) = (*ending == Ending::Logged, outcome_for_branches(ending));
-        let now_ms = self.now.steady_ms;
-        for branch in &mut txn.branches {
-            if let BranchState::LeftToSdk { until_ms: due_ms }
-            | BranchState::Failed { retry_ms: due_ms, .. } = branch.state
-                && due_ms <= now_ms
-            {
-                self.try_branch(txn.tid, branch, outcome);
+        let (ending, late) = (ending.clone(), *answer_by_ms <= self.now.steady_ms);
+        self.start_attempts(txn, &ending);
+
+        let untried =
+            |state: &BranchState| matches!(state, BranchState::Finishing(r) if r.tries == 0);
+        let tried = !txn.branches.iter().any(|branch| untried(&branch.state));
+        let all_over = txn.branches.iter().all(|branch| branch.is_over());
+        // For an abort one try is enough: a sweep or an inquiry finds whatever stays prepared.
+        let done = self.is_durable(txn) && if ending == Ending::Logged { all_over } else { tried };
+        if tried || late {
+            self.tell_outcome(txn, &ending);
+        }
+        if done {
+            self.tell(txn, Awaited::Acknowledgement, |_, _| Ok(Response::Acknowledged.into()));
+        } else if late || (tried && !all_over) {
+            self.tell(txn, Awaited::Acknowledgement, |_, txn| {
+                Err(Refusal::Unavailable(format!("it waits for {}", txn.waiting())))
+            });
+        }
+        if !done || txn.superior.as_ref().is_some_and(|superior| superior.forced) {
+            return false;
+        }
+        if self.log.keeps(txn.tid) {
+            if ending == Ending::Logged && !txn.decides() {
+                self.settle(txn.tid);
+            } else {
+                self.append(Record::End(txn.tid), Urgency::Lazy);
             }
         }
-        let mut states = txn.branches.iter().map(|branch| &branch.state);
-        let tried =
-            !states.any(|state| matches!(state, BranchState::Finishing { failures: 0, .. }));
-        if !txn.waiters.is_empty() && (tried || *answer_by_ms <= now_ms) {
-            let reply = Ok(Reply::Standing(txn.standing()));
-            let replies = txn.waiters.drain(..).map(|call| Action::Reply(call, reply.clone()));
-            self.actions.extend(replies);
+        true
+    }
+
+    fn start_attempts(&mut self, txn: &mut Transaction, ending: &Ending) {
+        let (outcome, now_ms) = (ending.outcome(), self.now.steady_ms);
+        for branch in &mut txn.branches {
+            if matches!(branch.state, BranchState::LeftToSdk { until_ms } if until_ms <= now_ms) {
+                branch.state = BranchState::Finishing(Retry::at(0));
+            }
+            let BranchState::Finishing(retry) = &mut branch.state else { continue };
+            if !retry.start(now_ms) {
+                continue;
+            }
+            match (branch.runner, outcome) {
+                (Runner::Subordinate(to), Outcome::Committed) => {
+                    self.call(txn.tid, to, Message::Commit);
+                }
+                (Runner::Subordinate(to), Outcome::Aborted) => {
+                    self.call(txn.tid, to, Message::Abort(ending.reason()));
+                }
+                _ => {
+                    let (target, local_id) = (branch.target(txn.tid), branch.local_id);
+                    self.actions.push_back(Action::Finish { target, outcome, local_id });
+                }
+            }
         }
-        if !logged {
-            // One try is enough: whatever stays prepared, a sweep finds and presumes aborted.
-            return tried;
-        }
-        let finished = txn.branches.iter().all(|branch| branch.state == BranchState::Finished);
-        if finished && self.log.unfinished.contains_key(&txn.tid) {
-            self.append(Record::End(txn.tid), false);
-        }
-        finished
+    }
+
+    fn tell_outcome(&mut self, txn: &mut Transaction, ending: &Ending) {
+        self.tell(txn, Awaited::Outcome, |manager, txn| {
+            Ok(Reply::Standing(manager.with_damage(txn.tid, txn.standing())))
+        });
+        self.tell(txn, Awaited::Decision, |_, _| Ok(Response::Decided(decision(ending)).into()));
+        self.tell(txn, Awaited::Rollback, |_, _| Ok(Response::Noted.into()));
     }
 
     pub(super) fn finished(&mut self, xid: Xid, resource: &str, result: Finish) {
-        if self.cleared(xid, resource, &result) {
-            return;
-        }
-        self.change(xid.tid, |manager, txn| {
-            let Some(branch) = txn.branch(xid.branch) else { return };
-            let BranchState::Finishing { failures, .. } = branch.state else { return };
-            if branch.resource != resource {
-                return;
-            }
-            branch.state = match result {
-                Finish::Done => BranchState::Finished,
-                Finish::Damaged(problem) => BranchState::Damaged(problem),
-                Finish::Failed(problem) => {
-                    let wait_ms = FIRST_RETRY_MS << failures.min(16);
-                    let retry_ms =
-                        manager.now.steady_ms + wait_ms.min(manager.config.longest_retry_ms);
-                    BranchState::Failed { failures: failures.saturating_add(1), problem, retry_ms }
+        if !self.cleared(xid, resource, &result) {
+            self.change(xid.tid, |manager, txn| {
+                if txn.branch(xid.branch).is_some_and(|branch| branch.resource == resource) {
+                    manager.take_finish(txn, xid.branch, result, manager.config.longest_retry_ms);
                 }
-            };
-        });
+            });
+        }
+    }
+
+    pub(super) fn take_finish(
+        &mut self,
+        txn: &mut Transaction,
+        number: BranchNumber,
+        result: Finish,
+        longest_retry_ms: u64,
+    ) {
+        let Some(branch) = txn.branch(number) else { return };
+        let BranchState::Finishing(retry) = &mut branch.state else { return };
+        let hazard = matches!(result, Finish::Hazard(_));
+        match result {
+            Finish::Done => branch.state = BranchState::Finished,
+            Finish::Failed(why) => retry.again(Some(why), self.now.steady_ms, longest_retry_ms),
+            Finish::Damaged(why) | Finish::Hazard(why) => {
+                let text = format!("branch {:04x} in {}: {why}", number.0, branch.resource);
+                branch.state = BranchState::Damaged(why);
+                self.find_damage(txn, hazard, text);
+            }
+        }
     }
 
     pub(super) fn finished_by_sdk(&mut self, session: SessionId, tid: Tid) -> Reply {
@@ -106,31 +149,13 @@ impl Manager {
         });
         Reply::Done
     }
-
-    pub(super) fn forget(&mut self, tid: Tid) -> Result<Reply, Refusal> {
-        let forgotten = self.change(tid, |_, txn| {
-            let settled = |branch: &Branch| {
-                matches!(branch.state, BranchState::Finished | BranchState::Damaged(_))
-            };
-            let can =
-                matches!(txn.phase, Phase::Finishing { .. }) && txn.branches.iter().all(settled);
-            if can {
-                txn.branches.clear();
-            }
-            can
-        });
-        let why = match forgotten {
-            Some(true) => return Ok(Reply::Done),
-            Some(false) => "the transaction has unfinished branches, which forgetting would orphan",
-            None => "the transaction is finished, so there is nothing to forget",
-        };
-        Err(Refusal::Refused(why.to_owned()))
-    }
 }
 
-fn outcome_for_branches(ending: &Ending) -> Outcome {
+/// What a subordinate that was handed the decision says of it.
+pub(super) fn decision(ending: &Ending) -> OnePhase {
     match ending {
-        Ending::Logged | Ending::Unlogged => Outcome::Committed,
-        Ending::Aborted(_) | Ending::Unknown(_) => Outcome::Aborted,
+        Ending::Logged | Ending::Unlogged => OnePhase::Committed,
+        Ending::Aborted(why) => OnePhase::Aborted(why.clone()),
+        Ending::DroppedOut | Ending::Unknown(_) => OnePhase::Unknown(ending.reason()),
     }
 }

@@ -6,11 +6,11 @@ use std::ops::Range;
 use betroth_types::Time;
 
 use super::Manager;
-use super::fate::{Fate, no_record};
-use crate::transaction::{Branch, BranchState, Ending, Phase, Transaction};
+use super::fate::Fate;
+use crate::transaction::{Awaited, Branch, BranchState, Ending, Phase, Transaction};
 use crate::{
     Action, CallId, Outcome, Refusal, Reply, Request, ResourceKind, Runner, SessionId, Standing,
-    State, Tid, TransactionView, Xid,
+    State, Tid, Xid,
 };
 
 pub(super) const MAX_BRANCHES: usize = 256;
@@ -27,7 +27,7 @@ impl Manager {
     pub fn request(&mut self, call: CallId, request: Request, now: Time) {
         self.now = now;
         if let Some(reply) = self.answer(call, request).transpose() {
-            self.actions.push_back(Action::Reply(call, reply));
+            self.reply(call, reply);
         }
     }
 
@@ -38,6 +38,13 @@ impl Manager {
         Ok(Some(match request {
             Request::Commit { tid, by } => return self.commit(call, tid, by),
             Request::Abort { tid, prepared } => return Ok(self.abort(call, tid, prepared)),
+            Request::Attach { superior, timeout_ms, read_only, leased } => {
+                return self.attach(call, superior, timeout_ms, read_only, leased);
+            }
+            Request::Resolve { tid, outcome } => return self.resolve(call, tid, outcome),
+            Request::Forget { tid } => return self.forget(call, tid),
+            Request::Call(envelope) => return self.receive(call, envelope),
+            Request::MarkRollbackOnly { tid } => self.mark_rollback_only(tid)?,
             Request::Begin { timeout_ms, one_phase } => self.begin(timeout_ms, one_phase)?,
             Request::Lease { session, count } => self.lease(session, count)?,
             Request::Release { session, first } => self.release(session, first),
@@ -52,8 +59,7 @@ impl Manager {
             Request::Inquire { tid, prepared } => Reply::Standing(self.inquire(tid, prepared)),
             Request::Finished { session, tid } => self.finished_by_sdk(session, tid),
             Request::Show { tid } => self.show(tid),
-            Request::List { resource, limit } => self.list(resource.as_deref(), limit as usize),
-            Request::Forget { tid } => self.forget(tid)?,
+            Request::List { filter, limit } => self.list(&filter, limit as usize),
         }))
     }
 
@@ -78,7 +84,7 @@ impl Manager {
         Ok(Reply::Begun(self.tid(first, true)))
     }
 
-    fn issue(&mut self, count: u32) -> Result<u64, Refusal> {
+    pub(super) fn issue(&mut self, count: u32) -> Result<u64, Refusal> {
         if !self.has_room {
             return Err(Refusal::Full);
         }
@@ -94,7 +100,7 @@ impl Manager {
         Ok(first)
     }
 
-    fn deadline_ms(&self, timeout_ms: Option<u64>) -> Result<u64, Refusal> {
+    pub(super) fn deadline_ms(&self, timeout_ms: Option<u64>) -> Result<u64, Refusal> {
         match timeout_ms.unwrap_or(self.config.default_timeout_ms) {
             timeout_ms @ 1..=MAX_TIMEOUT_MS => Ok(self.now.steady_ms + timeout_ms),
             _ => Err(Refusal::Invalid(format!("a timeout is from 1 to {MAX_TIMEOUT_MS} ms"))),
@@ -149,7 +155,10 @@ impl Manager {
         let tids = self.tid(sequences.start, false)..self.tid(sequences.end, false);
         for tid in self.live.range(tids).map(|(tid, _)| *tid).collect::<Vec<_>>() {
             self.change(tid, |manager, txn| {
-                manager.abort_if_able(txn, why);
+                // A subordinate whose work is done needs its application no more.
+                if txn.superior.is_none() || txn.takes_work() {
+                    manager.abort_if_able(txn, why);
+                }
                 for branch in &mut txn.branches {
                     if let BranchState::LeftToSdk { until_ms } = &mut branch.state {
                         *until_ms = 0;
@@ -170,6 +179,7 @@ impl Manager {
         self.change(tid, |_, txn| {
             if let Phase::Active { deadline_ms, .. } = &mut txn.phase
                 && txn.session == Some(session)
+                && txn.superior.is_none()
             {
                 *deadline_ms = announced_ms;
             }
@@ -210,7 +220,7 @@ impl Manager {
                 xids.push(Xid { tid: txn.tid, branch });
                 continue;
             }
-            let target = txn.add_branch(resource, runner);
+            let target = txn.add_branch(resource, runner, false);
             xids.push(target.xid);
             if runner == Runner::Node {
                 self.actions.push_back(Action::Open(target));
@@ -252,55 +262,39 @@ impl Manager {
     }
 
     fn abort(&mut self, call: CallId, tid: Tid, prepared: bool) -> Option<Reply> {
-        if !prepared && self.is_unseen(tid) {
+        if !prepared && self.unseen_by(tid).is_some() {
             self.leases.spend(tid.sequence);
         }
         if let Err(ending) = self.sight(tid, prepared) {
-            return Some(Reply::Standing(ending.standing()));
+            return Some(Reply::Standing(self.with_damage(tid, ending.standing())));
         }
         self.change(tid, |manager, txn| {
             manager.abort_if_able(txn, "an abort was asked for");
-            txn.waiters.push(call);
-        });
-        None
+            if matches!(txn.phase, Phase::InDoubt) {
+                return Some(Reply::Standing(txn.standing()));
+            }
+            txn.waiters.push((call, Awaited::Outcome));
+            None
+        })?
+    }
+
+    fn mark_rollback_only(&mut self, tid: Tid) -> Result<Reply, Refusal> {
+        self.change(tid, |_, txn| txn.rollback_only |= txn.deadline_ms().is_some());
+        let standing = self.inquire(tid, false);
+        let marked = self.live.get(&tid).is_some_and(|txn| txn.rollback_only);
+        if marked || standing.state == State::Decided(Outcome::Aborted) {
+            return Ok(Reply::Standing(standing));
+        }
+        Err(Refusal::Refused(format!("it is too late: the transaction is {}", standing.state)))
     }
 
     fn inquire(&mut self, tid: Tid, prepared: bool) -> Standing {
-        if !prepared && self.is_unseen(tid) {
-            return no_record().standing();
-        }
-        match self.sight(tid, prepared) {
-            Ok(()) => self.live[&tid].standing(),
-            Err(ending) => ending.standing(),
-        }
-    }
-
-    /// An SDK may have committed such a transaction by itself, in one phase.
-    fn is_unseen(&self, tid: Tid) -> bool {
-        !self.live.contains_key(&tid) && matches!(self.fate(tid, false), Fate::Unseen(_))
-    }
-
-    fn show(&mut self, tid: Tid) -> Reply {
-        let view = match self.live.get(&tid) {
-            Some(txn) => txn.view(self.now.wall_ms),
-            None => {
-                let standing = self.inquire(tid, false);
-                TransactionView { tid, standing, age_ms: None, branches: Vec::new() }
-            }
+        let standing = if !prepared && self.unseen_by(tid).is_some() {
+            self.fate(tid, false).ending().standing()
+        } else {
+            self.sight(tid, prepared).map_or_else(|e| e.standing(), |()| self.live[&tid].standing())
         };
-        Reply::Transactions { listed: vec![view], omitted: 0 }
-    }
-
-    fn list(&self, resource: Option<&str>, limit: usize) -> Reply {
-        let mut matching: Vec<&Transaction> = self.live.values().collect();
-        if let Some(resource) = resource {
-            matching.retain(|txn| txn.branches.iter().any(|branch| branch.resource == resource));
-        }
-        matching.sort_by_key(|txn| txn.begun_wall_ms);
-        Reply::Transactions {
-            listed: matching.iter().take(limit).map(|txn| txn.view(self.now.wall_ms)).collect(),
-            omitted: matching.len().saturating_sub(limit) as u64,
-        }
+        self.with_damage(tid, standing)
     }
 }
 
@@ -313,6 +307,7 @@ fn too_late(standing: Standing) -> Refusal {
     match standing.state {
         State::Decided(Outcome::Aborted) => Refusal::Aborted(standing.reason.unwrap_or_default()),
         State::Unknown => Refusal::Refused("the transaction is over; begin another".to_owned()),
+        State::Active => Refusal::Refused("the transaction's work has been declared done".into()),
         state => Refusal::Refused(format!("the transaction is {state}, and takes no more work")),
     }
 }

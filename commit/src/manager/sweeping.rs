@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use super::Manager;
 use super::fate::Fate;
 use crate::history::Place;
-use crate::transaction::{BranchState, Ending, Phase};
+use crate::transaction::{Ending, Phase};
 use crate::{Action, Finish, Outcome, Runner, Target, Xid};
 
 /// What to do about a branch that a sweep listed.
@@ -82,9 +82,7 @@ impl Manager {
             Some(txn) => {
                 let Phase::Finishing { ending, .. } = &txn.phase else { return Verdict::Leave };
                 let in_hand = txn.branches.iter().any(|branch| {
-                    branch.number == xid.branch
-                        && branch.resource == resource
-                        && !matches!(branch.state, BranchState::Finished | BranchState::Damaged(_))
+                    branch.number == xid.branch && branch.resource == resource && !branch.is_over()
                 });
                 if in_hand {
                     return Verdict::Leave;
@@ -99,7 +97,9 @@ impl Manager {
         match ending {
             Ending::Logged => Verdict::Finish(Outcome::Committed),
             // A commit with no record had no prepared branch, so this one was no part of it.
-            Ending::Unlogged | Ending::Aborted(_) => Verdict::Finish(Outcome::Aborted),
+            Ending::Unlogged | Ending::DroppedOut | Ending::Aborted(_) => {
+                Verdict::Finish(Outcome::Aborted)
+            }
             Ending::Unknown(_) => Verdict::BeyondHistory,
         }
     }
@@ -108,7 +108,9 @@ impl Manager {
     pub(super) fn cleared(&mut self, xid: Xid, resource: &str, result: &Finish) -> bool {
         let Some((_, sweeper)) = self.resources.get_mut(resource) else { return false };
         let asked = sweeper.clearing.remove(&xid);
-        if let (true, Finish::Failed(why) | Finish::Damaged(why)) = (asked, result) {
+        if let (true, Finish::Failed(why) | Finish::Damaged(why) | Finish::Hazard(why)) =
+            (asked, result)
+        {
             sweeper.problem = Some(format!("branch {xid} could not be finished: {why}"));
         }
         asked

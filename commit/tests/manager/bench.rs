@@ -10,10 +10,13 @@ pub const ABORTED: State = State::Decided(Outcome::Aborted);
 pub struct Bench {
     pub manager: Manager,
     pub now: Time,
-    tenure: Tenure,
+    pub cluster: ClusterId,
+    pub log: LogId,
+    pub tenure: Tenure,
     opening: Vec<u8>,
     pub records: Vec<Vec<u8>>,
     pub forced: usize,
+    pub durable: usize,
     calls: u64,
     replies: Vec<(CallId, Result<Reply, Refusal>)>,
     orders: Vec<Action>,
@@ -22,12 +25,16 @@ pub struct Bench {
 
 impl Bench {
     pub fn new() -> Bench {
-        Bench::open(1, LogState::default(), Time { steady_ms: 0, wall_ms: 1_000_000 })
+        Bench::at(ClusterId(9), LogId(1))
     }
 
-    fn open(number: u32, mut log: LogState, now: Time) -> Bench {
-        let (tenure, opening) = (Tenure { epoch: Epoch(1), number }, log.snapshot());
-        let mut manager = Manager::new(ClusterId(9), LogId(1), tenure, log, Config::default(), now);
+    pub fn at(cluster: ClusterId, log: LogId) -> Bench {
+        Bench::open(cluster, log, 1, LogState::default(), Time { steady_ms: 0, wall_ms: 1_000_000 })
+    }
+
+    fn open(cluster: ClusterId, log: LogId, number: u32, mut state: LogState, now: Time) -> Bench {
+        let (tenure, opening) = (Tenure { epoch: Epoch(1), number }, state.snapshot());
+        let mut manager = Manager::new(cluster, log, tenure, state, Config::default(), now);
         let database = |allow_sql| ResourceKind::Database { allow_sql };
         let resources = [
             ("a", database(true)),
@@ -40,10 +47,13 @@ impl Bench {
         Bench {
             manager,
             now,
+            cluster,
+            log,
             tenure,
             opening,
             records,
             forced: 0,
+            durable: 0,
             calls: 0,
             replies,
             orders,
@@ -55,7 +65,7 @@ impl Bench {
     pub fn successor(&mut self, records: usize) -> Bench {
         self.drain();
         let log = LogState::replay(Some(&self.opening), &self.records[..records]).unwrap();
-        Bench::open(self.tenure.number + 1, log, self.now)
+        Bench::open(self.cluster, self.log, self.tenure.number + 1, log, self.now)
     }
 
     pub fn checkpoint(&mut self) {
@@ -68,9 +78,9 @@ impl Bench {
         while let Some(action) = self.manager.poll() {
             match action {
                 Action::Reply(call, reply) => self.replies.push((call, reply)),
-                Action::Append { record, force } => {
+                Action::Append { record, urgency } => {
                     self.records.push(record.encode());
-                    self.forced += usize::from(force);
+                    self.forced += usize::from(urgency == Urgency::Forced);
                 }
                 Action::Sweep { resource } => self.sweeps.push(resource),
                 order => self.orders.push(order),
@@ -171,6 +181,7 @@ impl Bench {
     }
 
     pub fn flush(&mut self) {
+        self.durable = self.records.len();
         self.manager.durable(self.records.len() as u64, self.now);
         self.drain();
     }
@@ -196,6 +207,11 @@ impl Bench {
     pub fn sweep(&mut self, xids: &[Xid]) {
         self.pass(2_000);
         self.sweep_with(|resource| Ok(if resource == "a" { xids.to_vec() } else { Vec::new() }));
+    }
+
+    pub fn take_orders(&mut self) -> Vec<Action> {
+        self.drain();
+        std::mem::take(&mut self.orders)
     }
 
     /// What was asked of branches since the last look, such as "prepare a".

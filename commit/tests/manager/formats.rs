@@ -33,19 +33,56 @@ fn records_and_snapshots_keep_their_bytes() {
         runner: Runner::Node,
         local_id: Some(LocalId(9)),
     };
-    let commit = Record::Commit(Decision { tid: TID, begun_wall_ms: 5, branches: vec![branch] });
-    let tid = [0xab, 2, 1, 3, 17, 1];
-    let decision = [&tid[..], &[5, 1, 1, 1, b'a', 2, 1, 9]].concat();
-    assert_eq!(commit.encode(), [&[1, 0], &decision[..]].concat());
-    assert_eq!(Record::End(TID).encode(), [&[1, 1], &tid[..]].concat());
+    let below = PreparedBranch {
+        number: BranchNumber(2),
+        resource: String::new(),
+        runner: Runner::Subordinate(TID),
+        local_id: None,
+    };
+    let part =
+        Part { tid: TID, begun_wall_ms: 5, branches: vec![branch, below], ancestors: vec![TID] };
+    let other = Tid { sequence: 18, ..TID };
+    let promise = Promise { part: Part { tid: other, ..part.clone() }, early: true, forced: None };
+    let findings = [Finding { at: TID, hazard: true, text: "x".into() }].into();
+    let damage = Damage { tid: TID, found_wall_ms: 6, findings, untold: vec![other] };
+
+    let (tid, other_tid) = ([0xab, 2, 1, 3, 17, 1], [0xab, 2, 1, 3, 18, 1]);
+    let rest = [&[5, 2, 1, 1, b'a', 2, 1, 9, 2, 0, 4][..], &tid, &[0, 1], &tid].concat();
+    let damaged = [&tid[..], &[6, 1], &tid, &[1, 1, b'x', 1], &other_tid].concat();
+    let kept = [
+        (
+            Record::Prepare { promise, settled: vec![TID] },
+            [&[1, 2], &other_tid[..], &rest, &[1, 0, 1], &tid].concat(),
+        ),
+        (Record::Commit(part), [&[1, 0], &tid[..], &rest].concat()),
+        (
+            Record::Resolve { tid: other, outcome: Outcome::Aborted },
+            [&[1, 4], &other_tid[..], &[1]].concat(),
+        ),
+        (Record::Damage(damage), [&[1, 5], &damaged[..]].concat()),
+    ];
+    let closing = [
+        (Record::End(TID), [&[1, 1], &tid[..]].concat()),
+        (Record::Settled(vec![TID]), [&[1, 3, 1], &tid[..]].concat()),
+        (Record::Forget(TID), [&[1, 6], &tid[..]].concat()),
+    ];
+    for (record, bytes) in kept.iter().chain(&closing) {
+        assert_eq!(record.encode(), *bytes);
+    }
 
     // One bitmap, under key 0, in Roaring's portable format: an array that holds 17.
     let roaring = [
         1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 58, 48, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 16, 0, 0, 0, 17,
         0,
     ];
-    let snapshot = [&[1, 1], &tid[..], &decision, &[1, 1, 3, 30], &roaring, &[0, 0]].concat();
-    let mut state = LogState::replay(None, &[commit.encode()]).unwrap();
+    let snapshot = [
+        [&[1, 1], &tid[..], &tid, &rest].concat(),
+        [&[1], &other_tid[..], &other_tid, &rest, &[1, 1, 1]].concat(),
+        [&[1], &tid[..], &damaged].concat(),
+        [&[1, 1, 3, 30], &roaring[..], &[0, 0]].concat(),
+    ]
+    .concat();
+    let mut state = LogState::replay(None, &kept.map(|(_, bytes)| bytes)).unwrap();
     assert_eq!(state.snapshot(), snapshot);
     assert_eq!(LogState::replay(Some(&snapshot), &[]), Ok(state));
 }
@@ -78,7 +115,7 @@ proptest! {
     fn changed_records_and_snapshots_are_refused_or_survive_a_checkpoint(at: prop::sample::Index, byte: u8) {
         let commit = |sequence| {
             let tid = Tid { sequence, ..TID };
-            Record::Commit(Decision { tid, begun_wall_ms: 5, branches: vec![] }).encode()
+            Record::Commit(Part { tid, begun_wall_ms: 5, branches: vec![], ancestors: vec![] }).encode()
         };
         let records: Vec<_> = (1..20).chain([1 << 16, 1 << 32]).map(commit).collect();
         let (mut snapshot, mut record) = (LogState::replay(None, &records).unwrap().snapshot(), commit(21));
@@ -92,7 +129,7 @@ proptest! {
 
     #[test]
     fn a_cut_snapshot_is_refused(length in 0..40_usize) {
-        let decision = Decision { tid: TID, begun_wall_ms: 5, branches: vec![] };
+        let decision = Part { tid: TID, begun_wall_ms: 5, branches: vec![], ancestors: vec![] };
         let snapshot = LogState::replay(None, &[Record::Commit(decision).encode()]).unwrap().snapshot();
         prop_assert!(LogState::replay(Some(&snapshot[..length.min(snapshot.len() - 1)]), &[]).is_err());
     }

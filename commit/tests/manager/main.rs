@@ -1,8 +1,10 @@
 //! Stories about one manager, on a virtual clock.
 
 mod bench;
+mod forest;
 mod formats;
 mod history;
 mod protocol;
 mod recovery;
 mod sessions;
+mod trees;

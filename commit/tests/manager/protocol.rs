@@ -28,7 +28,7 @@ fn no_one_hears_of_a_commit_before_its_record_is_durable() {
     bench.finish(xids[1], "b", Finish::Done);
     assert_eq!((bench.told(call), bench.told(abort)), (Some(COMMITTED), Some(COMMITTED)));
     assert_eq!((bench.records.len(), bench.forced), (2, 1));
-    assert_eq!(bench.manager.unfinished(), 0);
+    assert_eq!(bench.manager.census().unfinished, 0);
     assert_eq!(bench.state(tid, false), COMMITTED);
 }
 
@@ -173,9 +173,14 @@ fn a_failing_branch_is_retried_and_does_not_hold_up_the_answer() {
     }
     assert!(bench.ask(Request::Forget { tid }).is_err());
     bench.finish(xids[1], "b", Finish::Damaged("rolled back by hand".into()));
-    assert_eq!((bench.manager.unfinished(), bench.records.len()), (1, 1));
-    assert_eq!(bench.ask(Request::Forget { tid }), Ok(Reply::Done));
-    assert_eq!((bench.manager.unfinished(), bench.records.len()), (0, 2));
+    bench.flush();
+    let mut bench = bench.successor(2);
+    assert_eq!(bench.manager.census().damaged, 1);
+    xids.iter().zip(["a", "b"]).for_each(|(xid, name)| bench.finish(*xid, name, Finish::Done));
+    let forgotten = bench.send(Request::Forget { tid });
+    bench.flush();
+    assert_eq!(bench.reply(forgotten), Some(Ok(Reply::Done)));
+    assert_eq!(bench.successor(2).manager.census(), Census::default());
 }
 
 #[test]

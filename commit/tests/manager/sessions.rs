@@ -16,7 +16,7 @@ fn an_sdk_commits_in_one_round_trip_and_reports_later() {
 
     bench.send(Request::Finished { session: SESSION, tid });
     assert_eq!(bench.orders(), NOTHING);
-    assert_eq!((bench.records.len(), bench.forced, bench.manager.unfinished()), (2, 1, 0));
+    assert_eq!((bench.records.len(), bench.forced, bench.manager.census().unfinished), (2, 1, 0));
 }
 
 #[test]

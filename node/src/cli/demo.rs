@@ -37,7 +37,7 @@ async fn run_on(mut bank: impl Bank, keep: bool, out: Output) -> anyhow::Result<
     let lifetime = if keep { Lifetime::MayOutliveUs } else { Lifetime::DieWithUs };
     let mut interrupt = Interrupt::catch()?;
     let shown = interrupt.or(async {
-        let mut cluster = LocalCluster::start(lifetime).await?;
+        let mut cluster = LocalCluster::start(lifetime, &[]).await?;
         let mut report = show(&mut cluster, &mut bank, out).await?;
         if keep {
             cluster.revive(COORDINATOR, Signal::SIGKILL).await?;

@@ -1,4 +1,4 @@
-//! Three node processes on this machine, with default settings, for `demo` and `bench takeover`.
+//! Three node processes on this machine, for `demo` and `bench`.
 
 use std::fs::{self, File, Permissions};
 use std::net::{Ipv4Addr, TcpListener};
@@ -48,7 +48,8 @@ pub struct LocalNode {
 }
 
 impl LocalCluster {
-    pub async fn start(lifetime: Lifetime) -> anyhow::Result<LocalCluster> {
+    /// `options` go on each node's command line.
+    pub async fn start(lifetime: Lifetime, options: &[&str]) -> anyhow::Result<LocalCluster> {
         let mut cluster =
             LocalCluster { nodes: Vec::new(), dir: make_volume()?.keep(), kept: false, lifetime };
         // Each port is held until its node starts, so that no connection is given it meanwhile.
@@ -57,6 +58,7 @@ impl LocalCluster {
         for (index, ports) in ports.context("no free loopback port")?.into_iter().enumerate() {
             let [address, peer_address] = ports.map(|port| port.local_addr());
             cluster.add(address?.to_string(), &peer_address?.to_string());
+            cluster.nodes[index].arguments.extend(options.iter().map(ToString::to_string));
             cluster.nodes[index].start(lifetime)?;
             cluster.settle().await?;
         }

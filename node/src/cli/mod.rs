@@ -14,6 +14,7 @@ mod local_cluster;
 mod log;
 mod node;
 mod output;
+mod peer;
 mod resource;
 mod status;
 mod txn;
@@ -71,9 +72,12 @@ enum Command {
     /// Register, list and remove databases
     #[command(subcommand)]
     Resource(resource::Command),
+    /// Add, list and remove the other clusters that transactions may span
+    #[command(subcommand)]
+    Peer(peer::Command),
     /// Run SQL on several databases, and commit all of it or none
     Exec(exec::Args),
-    /// Look at transactions
+    /// Look at transactions, and force or forget those that are stuck
     #[command(subcommand)]
     Txn(txn::Command),
     /// Read the logs straight from the volume
@@ -102,6 +106,7 @@ fn run(command: Command, endpoints: &[String], out: Output) -> anyhow::Result<Ex
         Command::Demo(args) => block_on(demo::run(args, out)),
         Command::Status => block_on(status::run(&admin, out)),
         Command::Resource(command) => block_on(resource::run(command, &admin, out)),
+        Command::Peer(command) => block_on(peer::run(command, &admin, out)),
         Command::Exec(args) => block_on(exec::run(args, endpoints, out)),
         Command::Txn(command) => block_on(txn::run(command, &admin, out)),
         Command::Bench(command) => block_on(bench::run(command, endpoints, out)),

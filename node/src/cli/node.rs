@@ -60,6 +60,13 @@ pub struct Start {
     /// How long a silent node is given before its log is taken over
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = silence_timeout)]
     silence_timeout: Duration,
+    /// Give subordinates here the protocol meant for a superior in another cluster, to measure
+    /// what the in-cluster one saves
+    #[arg(long)]
+    wide_area: bool,
+    /// Hold back each write to the volume. For the nodes that `bench tree` starts.
+    #[arg(long, hide = true, value_name = "TIME", value_parser = humantime::parse_duration)]
+    write_delay: Option<Duration>,
     /// Die with the parent, whose pid this is. For the nodes that `demo` and `bench` start.
     #[arg(long, hide = true, value_name = "PID")]
     die_with: Option<u32>,
@@ -89,6 +96,8 @@ pub fn run(Command::Start(start): Command) -> anyhow::Result<Exit> {
         join: start.join,
         io: start.io,
         silence_timeout: start.silence_timeout,
+        wide_area: start.wide_area,
+        write_delay: start.write_delay,
     })?;
     Ok(Exit::Done)
 }

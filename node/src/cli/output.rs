@@ -99,7 +99,7 @@ pub fn table<Row: AsRef<[String]>>(
 }
 
 /// A database's text must not break a row in two, or steer the terminal.
-fn printable(cell: &str) -> String {
+pub fn printable(cell: &str) -> String {
     let mut text = String::with_capacity(cell.len());
     for character in cell.chars() {
         if character.is_control() {

@@ -6,7 +6,7 @@ use tonic::Status;
 
 use super::admin::Admin;
 use super::exit::Exit;
-use super::output::{Output, bytes, or_dash, or_null, table};
+use super::output::{Output, bytes, counted, or_dash, or_null, table};
 use super::resource;
 
 pub async fn run(admin: &Admin, out: Output) -> anyhow::Result<Exit> {
@@ -57,6 +57,13 @@ fn text(status: &StatusResponse) -> String {
             volume.quarantined_extents
         )
     }));
+    for (count, what, filter) in [
+        (status.in_doubt, "in doubt", "--state prepared"),
+        (status.damaged, "damaged", "--damaged"),
+    ] {
+        let count = Some(count).filter(|count| *count > 0).map(|n| counted(n, "transaction"));
+        parts.extend(count.map(|count| format!("{count} {what}; see `betroth txn list {filter}`")));
+    }
     parts.join("\n\n")
 }
 
@@ -115,6 +122,8 @@ fn object(status: &StatusResponse) -> Value {
         "cluster": status.cluster,
         "node": status.node,
         "ready": status.ready,
+        "in_doubt": status.in_doubt,
+        "damaged": status.damaged,
         "nodes": nodes.collect::<Value>(),
         "logs": logs.collect::<Value>(),
         "resources": status.resources.iter().map(resource::object).collect::<Value>(),

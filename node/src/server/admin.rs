@@ -6,17 +6,14 @@ use betroth_api::v1;
 use betroth_api::v1::admin_server::Admin;
 use betroth_cluster::Command;
 use betroth_cluster::catalog::{ResourceKind, check_name};
-use betroth_commit::{Refusal, Reply, Request, Xid};
+use betroth_commit::{Filter, Refusal, Xid};
 use betroth_resources::postgres;
-use futures::future::join_all;
 use tonic::{Response, Status};
-use tracing::{info, warn};
+use tracing::info;
 
 use super::proto::{self, parse_tid};
-use super::status;
+use super::{clusters, status, transactions};
 use crate::node::Node;
-
-const LISTED_PER_LOG: u32 = 1000;
 
 type Call<T> = tonic::Request<T>;
 type Answer<T> = Result<Response<T>, Status>;
@@ -53,26 +50,48 @@ impl Admin for Operator {
 
     async fn list_transactions(
         &self,
-        _: Call<v1::ListTransactionsRequest>,
+        call: Call<v1::ListTransactionsRequest>,
     ) -> Answer<v1::ListTransactionsResponse> {
-        answer(Ok(list(&self.0, None).await))
+        answer(transactions::list(&self.0, call.into_inner()).await)
     }
 
     async fn show_transaction(
         &self,
         call: Call<v1::ShowTransactionRequest>,
     ) -> Answer<v1::Transaction> {
-        answer(show(&self.0, &call.into_inner().tid).await)
+        let tid = parse_tid(&call.into_inner().tid).map_err(proto::status)?;
+        answer(transactions::show(&self.0, tid, transactions::ALL_LEVELS).await)
+    }
+
+    async fn resolve_transaction(
+        &self,
+        call: Call<v1::ResolveTransactionRequest>,
+    ) -> Answer<v1::Transaction> {
+        answer(transactions::resolve(&self.0, call.into_inner()).await)
     }
 
     async fn forget_transaction(
         &self,
         call: Call<v1::ForgetTransactionRequest>,
     ) -> Answer<v1::ForgetTransactionResponse> {
-        let tid = parse_tid(&call.into_inner().tid).map_err(proto::status)?;
-        self.0.ask(tid, Request::Forget { tid }).await.map_err(proto::status)?;
-        warn!(%tid, "an operator dropped a damaged transaction");
-        answer(Ok(Default::default()))
+        answer(
+            transactions::forget(&self.0, &call.get_ref().tid).await.map(|()| Default::default()),
+        )
+    }
+
+    async fn add_peer(&self, call: Call<v1::AddPeerRequest>) -> Answer<v1::Peer> {
+        answer(clusters::add(&self.0, call.into_inner()).await)
+    }
+
+    async fn list_peers(&self, _: Call<v1::ListPeersRequest>) -> Answer<v1::ListPeersResponse> {
+        answer(clusters::list(&self.0).await.map(|peers| v1::ListPeersResponse { peers }))
+    }
+
+    async fn remove_peer(
+        &self,
+        call: Call<v1::RemovePeerRequest>,
+    ) -> Answer<v1::RemovePeerResponse> {
+        answer(clusters::remove(&self.0, call.into_inner()).await.map(|()| Default::default()))
     }
 }
 
@@ -104,12 +123,9 @@ async fn remove_resource(node: &Node, remove: v1::RemoveResourceRequest) -> Resu
 }
 
 async fn objection_to_removing(node: &Node, name: &str, kind: &ResourceKind) -> Option<String> {
-    let listed = list(node, Some(name)).await;
-    if let Some(transaction) = listed.transactions.first() {
-        return Some(format!("transaction {} has a branch in {name}", transaction.tid));
-    }
-    if let Some(owner) = listed.unreachable.first() {
-        return Some(format!("the log of {owner} cannot be asked about branches in {name}"));
+    let filter = Filter { resource: Some(name.to_owned()), ..Filter::default() };
+    if let Some(objection) = transactions::any(node, &filter, name).await {
+        return Some(objection);
     }
     let ResourceKind::Postgres { url, identity, .. } = kind else { return None };
     let prefix = Xid::prefix(node.layout.cluster, None);
@@ -117,40 +133,4 @@ async fn objection_to_removing(node: &Node, name: &str, kind: &ResourceKind) -> 
         Ok(prepared) => prepared.first().map(|xid| format!("branch {xid} is prepared in {name}")),
         Err(error) => Some(format!("{name} cannot be checked for prepared branches: {error}")),
     }
-}
-
-async fn list(node: &Node, resource: Option<&str>) -> v1::ListTransactionsResponse {
-    let catalog = &*node.cluster.state().catalog;
-    let logs = catalog.logs.iter().filter(|(_, log)| log.owner.is_some() && log.active.is_some());
-    let answers = join_all(logs.map(|(&id, log)| async move {
-        let host = catalog.host_of(id).map(|host| host.node);
-        let request = Request::List { resource: resource.map(Into::into), limit: LISTED_PER_LOG };
-        let reply = match host {
-            Some(host) => node.ask_at(host, id, request).await.ok(),
-            None => None,
-        };
-        (log.owner, host, reply)
-    }));
-    let mut response = v1::ListTransactionsResponse::default();
-    for (owner, host, reply) in answers.await {
-        let Some(Reply::Transactions { listed, omitted }) = reply else {
-            response.unreachable.push(status::name(catalog, owner));
-            continue;
-        };
-        let convert = |view| proto::transaction(view, status::name(catalog, host));
-        response.transactions.extend(listed.into_iter().map(convert));
-        response.omitted += omitted;
-    }
-    response.transactions.sort_by_key(|transaction| std::cmp::Reverse(transaction.age_ms));
-    response
-}
-
-async fn show(node: &Node, tid: &str) -> Result<v1::Transaction, Refusal> {
-    let tid = parse_tid(tid)?;
-    let Reply::Transactions { mut listed, .. } = node.ask(tid, Request::Show { tid }).await? else {
-        return Err(Refusal::NotHere);
-    };
-    let catalog = node.cluster.state().catalog;
-    let host = status::name(&catalog, catalog.host_of(tid.log).map(|host| host.node));
-    listed.pop().map(|view| proto::transaction(view, host)).ok_or(Refusal::NoSuchTransaction(tid))
 }

@@ -12,7 +12,9 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use betroth_api::MAX_REQUEST_BYTES;
 use betroth_api::v1::error::Code;
-use betroth_commit::{self as commit, Committer, Refusal, Reply, Request, Standing, Tid, Xid};
+use betroth_commit::{
+    self as commit, Committer, Finding, Refusal, Reply, Request, Standing, Tid, Xid,
+};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -24,7 +26,11 @@ use crate::sql;
 const READY_PATIENCE: Duration = Duration::from_secs(3);
 
 type Shared = State<Arc<Node>>;
-type Answer = Result<Json<Value>, Failure>;
+type Answer = Result<(StatusCode, Json<Value>), Failure>;
+
+fn ok(body: Value) -> Answer {
+    Ok((StatusCode::OK, Json(body)))
+}
 
 pub(super) fn router(node: Arc<Node>) -> Router {
     Router::new()
@@ -34,6 +40,7 @@ pub(super) fn router(node: Arc<Node>) -> Router {
         .route("/v1/transactions/{tid}/execute", post(execute))
         .route("/v1/transactions/{tid}/commit", post(commit))
         .route("/v1/transactions/{tid}/abort", post(abort))
+        .route("/v1/transactions/{tid}/rollback-only", post(mark_rollback_only))
         .route("/v1/execute", post(execute_whole))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
@@ -81,6 +88,10 @@ impl From<Refusal> for Failure {
             Code::Aborted => (StatusCode::CONFLICT, "aborted"),
             Code::Full => (StatusCode::INSUFFICIENT_STORAGE, "volume_full"),
             Code::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
+            Code::ContextMalformed => (StatusCode::BAD_REQUEST, "context_malformed"),
+            Code::ContextExpired => (StatusCode::CONFLICT, "context_expired"),
+            Code::ContextFinished => (StatusCode::CONFLICT, "context_finished"),
+            Code::ContextUnknownCluster => (StatusCode::NOT_FOUND, "context_unknown_cluster"),
         };
         Failure::new(status, code, refusal)
     }
@@ -141,6 +152,9 @@ struct Begin {
     timeout_ms: Option<u64>,
     #[serde(default)]
     one_phase: bool,
+    superior: Option<String>,
+    #[serde(default)]
+    read_only: bool,
 }
 
 #[derive(Deserialize)]
@@ -162,6 +176,9 @@ struct ExecuteWhole {
     timeout_ms: Option<u64>,
     #[serde(default)]
     one_phase: bool,
+    superior: Option<String>,
+    #[serde(default)]
+    read_only: bool,
 }
 
 #[derive(Deserialize)]
@@ -176,11 +193,18 @@ struct Nothing {}
 
 async fn begin(State(node): Shared, Body(begin): Body<Begin>) -> Answer {
     let tid = begin_here(&node, begin).await?.to_string();
-    Ok(Json(json!({ "tid": tid, "context": tid })))
+    ok(json!({ "tid": tid, "context": tid }))
 }
 
-async fn begin_here(node: &Node, Begin { timeout_ms, one_phase }: Begin) -> Result<Tid, Refusal> {
+async fn begin_here(node: &Node, begin: Begin) -> Result<Tid, Refusal> {
+    let Begin { timeout_ms, one_phase, superior, read_only } = begin;
     let own = node.own_tenure(READY_PATIENCE).await?;
+    if let Some(context) = superior {
+        return Ok(node.attach(own.log, &context, timeout_ms, read_only, None).await?.0);
+    }
+    if read_only {
+        return Err(Refusal::Invalid("`read_only` is a hint to a `superior`; give both".into()));
+    }
     match node.engine.ask(own.log, Request::Begin { timeout_ms, one_phase }).await? {
         Reply::Begun(tid) => Ok(tid),
         _ => Err(Refusal::NotHere),
@@ -193,9 +217,7 @@ async fn enlist(
     Body(body): Body<Enlist>,
 ) -> Answer {
     match node.ask(tid, Request::Enlist { tid, resource: body.resource }).await? {
-        Reply::Branches(xids) if let [xid] = xids[..] => {
-            Ok(Json(json!({ "xid": xid.to_string() })))
-        }
+        Reply::Branches(xids) if let [xid] = xids[..] => ok(json!({ "xid": xid.to_string() })),
         _ => Err(Refusal::NotHere.into()),
     }
 }
@@ -206,7 +228,7 @@ async fn execute(
     Body(body): Body<Execute>,
 ) -> Answer {
     let results = node.execute(tid, body.steps.into_iter().map(Into::into).collect()).await?;
-    Ok(Json(json!({ "results": json::results(results) })))
+    ok(json!({ "results": json::results(results) }))
 }
 
 async fn commit(
@@ -222,15 +244,32 @@ async fn commit(
 }
 
 async fn abort(State(node): Shared, TidInPath(tid): TidInPath, _: Body<Nothing>) -> Answer {
-    decide(&node, tid, Request::Abort { tid, prepared: false }).await
+    match decide(&node, tid, Request::Abort { tid, prepared: false }).await? {
+        (StatusCode::ACCEPTED, _) => {
+            Err(Refusal::Refused("it has voted, so only its root can abort it".into()).into())
+        }
+        answer => Ok(answer),
+    }
+}
+
+async fn mark_rollback_only(
+    State(node): Shared,
+    TidInPath(tid): TidInPath,
+    _: Body<Nothing>,
+) -> Answer {
+    tell_state(&node, tid, Request::MarkRollbackOnly { tid }).await
 }
 
 async fn decide(node: &Node, tid: Tid, request: Request) -> Answer {
     match node.ask(tid, request).await {
-        Ok(Reply::Standing(standing)) if matches!(standing.state, commit::State::Decided(_)) => {
-            Ok(describe(tid, "outcome", standing))
-        }
-        Ok(Reply::Standing(Standing { reason: Some(why), .. })) => Err(Failure::unknown(tid, why)),
+        Ok(Reply::Standing(standing)) => match standing.state {
+            commit::State::Decided(_) => ok(describe(tid, "outcome", standing)),
+            commit::State::Unknown => {
+                Err(Failure::unknown(tid, standing.reason.unwrap_or_default()))
+            }
+            // A subordinate, whose outcome is its root's to decide.
+            _ => Ok((StatusCode::ACCEPTED, Json(describe(tid, "state", standing)))),
+        },
         Err(Refusal::Unavailable(why)) => Err(Failure::unknown(tid, why)),
         Err(Refusal::NotHere) | Ok(_) => Err(Failure::unknown(tid, Refusal::NotHere)),
         Err(refusal) => Err(refusal.into()),
@@ -238,31 +277,37 @@ async fn decide(node: &Node, tid: Tid, request: Request) -> Answer {
 }
 
 async fn inquire(State(node): Shared, TidInPath(tid): TidInPath) -> Answer {
-    match node.ask(tid, Request::Inquire { tid, prepared: false }).await? {
-        Reply::Standing(standing) => Ok(describe(tid, "state", standing)),
+    tell_state(&node, tid, Request::Inquire { tid, prepared: false }).await
+}
+
+async fn tell_state(node: &Node, tid: Tid, request: Request) -> Answer {
+    match node.ask(tid, request).await? {
+        Reply::Standing(standing) => ok(describe(tid, "state", standing)),
         _ => Err(Refusal::NotHere.into()),
     }
 }
 
-fn describe(
-    tid: Tid,
-    state_key: &str,
-    Standing { state, reason, pending }: Standing,
-) -> Json<Value> {
+fn describe(tid: Tid, state_key: &str, standing: Standing) -> Value {
+    let Standing { state, reason, pending, damage } = standing;
     let pending: Vec<_> = pending.iter().map(Xid::to_string).collect();
     let mut body =
         json!({ "tid": tid.to_string(), state_key: state.to_string(), "pending": pending });
     if let Some(reason) = reason {
         body["reason"] = reason.into();
     }
-    Json(body)
+    if !damage.is_empty() {
+        let finding =
+            |f: Finding| json!({ "tid": f.at.to_string(), "hazard": f.hazard, "text": f.text });
+        body["damage"] = damage.into_iter().map(finding).collect();
+    }
+    body
 }
 
 async fn execute_whole(State(node): Shared, Body(body): Body<ExecuteWhole>) -> Answer {
-    let ExecuteWhole { steps, timeout_ms, one_phase } = body;
+    let ExecuteWhole { steps, timeout_ms, one_phase, superior, read_only } = body;
     let steps: Vec<_> = steps.into_iter().map(Into::into).collect();
     sql::vet(&steps)?;
-    let tid = begin_here(&node, Begin { timeout_ms, one_phase }).await?;
+    let tid = begin_here(&node, Begin { timeout_ms, one_phase, superior, read_only }).await?;
     let unwanted = AbortOnDrop(&node, tid);
     let results = match node.execute(tid, steps).await {
         Ok(results) => results,
@@ -271,14 +316,14 @@ async fn execute_whole(State(node): Shared, Body(body): Body<ExecuteWhole>) -> A
             let body = json!({
                 "tid": tid, "outcome": "aborted", "pending": [], "reason": reason, "results": []
             });
-            return Ok(Json(body));
+            return ok(body);
         }
         Err(refusal) => return Err(refusal.into()),
     };
     std::mem::forget(unwanted);
     let by = Committer::Caller { prepared: Vec::new() };
     let mut answer = decide(&node, tid, Request::Commit { tid, by }).await?;
-    answer["results"] = json::results(results);
+    answer.1["results"] = json::results(results);
     Ok(answer)
 }
 

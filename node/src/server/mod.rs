@@ -1,6 +1,8 @@
 //! The client port: gRPC and HTTP side by side.
 
 mod admin;
+mod clusters;
+pub(crate) mod envelopes;
 mod http;
 mod json;
 mod link;
@@ -8,11 +10,13 @@ mod metrics;
 mod proto;
 mod session;
 mod status;
+mod transactions;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use betroth_api::v1::admin_server::AdminServer;
+use betroth_api::v1::peers_server::PeersServer;
 use betroth_api::v1::transactions_server::TransactionsServer;
 use betroth_api::{MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES};
 pub(crate) use link::Link;
@@ -37,11 +41,15 @@ pub(crate) async fn serve(
     let admin = AdminServer::new(admin::Operator(node.clone()))
         .max_decoding_message_size(MAX_REQUEST_BYTES)
         .max_encoding_message_size(MAX_RESPONSE_BYTES);
+    let peers = PeersServer::new(clusters::Gateway(node.clone()))
+        .max_decoding_message_size(MAX_REQUEST_BYTES)
+        .max_encoding_message_size(MAX_RESPONSE_BYTES);
+    let routes = Routes::from(http::router(node));
     Server::builder()
         .accept_http1(true)
         .http2_keepalive_interval(Some(PING_INTERVAL))
         .http2_keepalive_timeout(Some(PING_TIMEOUT))
-        .add_routes(Routes::from(http::router(node)).add_service(transactions).add_service(admin))
+        .add_routes(routes.add_service(transactions).add_service(admin).add_service(peers))
         .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)))
         .await
 }

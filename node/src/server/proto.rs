@@ -2,9 +2,10 @@
 
 use betroth_api::v1::error::Code;
 use betroth_api::v1::{self, reply};
+use betroth_client::convert;
 use betroth_commit::{
-    BranchNumber, BranchStanding, BranchView, LocalId, Outcome, PreparedBranch, Refusal, Reply,
-    Runner, State, Tid, TransactionView,
+    BranchNumber, BranchStanding, BranchView, Finding, LocalId, Outcome, PreparedBranch, Refusal,
+    Reply, Runner, State, Tid, TransactionView,
 };
 use tonic::Status;
 
@@ -27,7 +28,10 @@ pub(super) fn prepared_branches(
 /// `leased` is the count that was asked for, if the request was for a lease.
 pub(super) fn reply(reply: Reply, leased: u32) -> Option<reply::Kind> {
     Some(match reply {
-        Reply::Done | Reply::Transactions { .. } => return None,
+        Reply::Done | Reply::Transactions { .. } | Reply::Response(_) => return None,
+        Reply::Attached { time_left_ms, .. } => {
+            reply::Kind::Attached(v1::Attached { time_left_ms, above: Vec::new() })
+        }
         Reply::Begun(first) => {
             reply::Kind::Leased(v1::Leased { first_tid: first.to_string(), count: leased })
         }
@@ -36,14 +40,26 @@ pub(super) fn reply(reply: Reply, leased: u32) -> Option<reply::Kind> {
             state: state(standing.state).into(),
             reason: standing.reason.unwrap_or_default(),
             pending: standing.pending.iter().map(ToString::to_string).collect(),
+            damage: standing.damage.into_iter().map(finding).collect(),
         }),
     })
+}
+
+pub(super) fn finding(Finding { at, hazard, text }: Finding) -> v1::Finding {
+    v1::Finding { tid: at.to_string(), hazard, text }
+}
+
+pub(super) fn state_of(wire: v1::State) -> Option<State> {
+    let decided = [Outcome::Committed, Outcome::Aborted].map(State::Decided);
+    let others = [State::Active, State::Preparing, State::Prepared, State::Unknown];
+    decided.into_iter().chain(others).find(|candidate| state(*candidate) == wire)
 }
 
 fn state(state: State) -> v1::State {
     match state {
         State::Active => v1::State::Active,
         State::Preparing => v1::State::Preparing,
+        State::Prepared => v1::State::Prepared,
         State::Decided(Outcome::Committed) => v1::State::Committed,
         State::Decided(Outcome::Aborted) => v1::State::Aborted,
         State::Unknown => v1::State::Unknown,
@@ -58,23 +74,26 @@ pub(super) fn code(refusal: &Refusal) -> Code {
         Refusal::Aborted(_) => Code::Aborted,
         Refusal::Full => Code::Full,
         Refusal::NotHere | Refusal::Unavailable(_) => Code::Unavailable,
+        Refusal::Context(problem, _) => convert::context_code(*problem),
     }
 }
 
-pub(super) fn error(refusal: Refusal) -> reply::Kind {
+pub(super) fn error_of(refusal: Refusal) -> v1::Error {
     let code = code(&refusal).into();
     let message = match refusal {
         Refusal::Aborted(reason) => reason,
         other => other.to_string(),
     };
-    reply::Kind::Error(v1::Error { code, message })
+    v1::Error { code, message }
 }
 
 pub(super) fn status(refusal: Refusal) -> Status {
     let code = match code(&refusal) {
-        Code::Invalid | Code::Unspecified => tonic::Code::InvalidArgument,
-        Code::NotFound => tonic::Code::NotFound,
-        Code::Refused => tonic::Code::FailedPrecondition,
+        Code::Invalid | Code::Unspecified | Code::ContextMalformed => tonic::Code::InvalidArgument,
+        Code::NotFound | Code::ContextUnknownCluster => tonic::Code::NotFound,
+        Code::Refused | Code::ContextExpired | Code::ContextFinished => {
+            tonic::Code::FailedPrecondition
+        }
         Code::Aborted => tonic::Code::Aborted,
         Code::Full => tonic::Code::ResourceExhausted,
         Code::Unavailable => tonic::Code::Unavailable,
@@ -90,14 +109,20 @@ pub(super) fn transaction(view: TransactionView, host: String) -> v1::Transactio
         host,
         age_ms: view.age_ms,
         branches: view.branches.into_iter().map(branch).collect(),
+        ancestors: view.ancestors.iter().map(Tid::to_string).collect(),
+        waiting: view.waiting.unwrap_or_default(),
+        forced: view.forced,
+        damage: view.standing.damage.into_iter().map(finding).collect(),
+        peer: String::new(),
     }
 }
 
 fn branch(view: BranchView) -> v1::Branch {
-    let run_by = match view.runner {
-        Runner::Sdk | Runner::Caller => "application",
-        Runner::Node => "node",
-        Runner::Manager => "manager",
+    let subordinate = match view.runner {
+        Runner::Subordinate(tid) => {
+            Some(v1::Transaction { tid: tid.to_string(), ..Default::default() })
+        }
+        _ => None,
     };
     let state = match view.standing {
         BranchStanding::Working => "working",
@@ -110,7 +135,8 @@ fn branch(view: BranchView) -> v1::Branch {
     v1::Branch {
         xid: view.xid.to_string(),
         resource: view.resource,
-        run_by: run_by.to_owned(),
+        run_by: view.runner.to_string(),
+        subordinate,
         state: state.to_owned(),
         problem: view.problem.unwrap_or_default(),
     }

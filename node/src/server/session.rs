@@ -75,7 +75,8 @@ type Answer = Result<Option<reply::Kind>, Refusal>;
 impl Ticket {
     fn answer(self, answer: Answer) {
         if self.id != 0 {
-            let kind = answer.unwrap_or_else(|refusal| Some(proto::error(refusal)));
+            let kind =
+                answer.unwrap_or_else(|refusal| Some(reply::Kind::Error(proto::error_of(refusal))));
             self.link.reply(v1::Reply { id: self.id, kind }, self.permit);
         }
     }
@@ -154,6 +155,12 @@ impl Session {
         let (tid, request) = match kind {
             Some(Kind::Admit(admit)) => return self.admit(admit).await.map(|()| None),
             Some(Kind::Declare(declare)) => return self.declare(declare).await.map(|()| None),
+            Some(Kind::Attach(v1::Attach { tid, context, read_only })) => {
+                let leased = Some((self.id, parse_tid(&tid)?));
+                let attached = self.node.attach(self.tenure.log, &context, None, read_only, leased);
+                let (tid, time_left_ms) = attached.await?;
+                return Ok(proto::reply(Reply::Attached { tid, time_left_ms }, 0));
+            }
             Some(Kind::Execute(execute)) => {
                 let results = self.node.execute(parse_tid(&execute.tid)?, execute.steps).await?;
                 return Ok(Some(reply::Kind::Results(results)));

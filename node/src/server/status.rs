@@ -34,6 +34,8 @@ pub(super) async fn gather(node: &Node) -> v1::StatusResponse {
         leader: state.leader == Some(*id),
         pid: reports.get(id).map_or(0, |report| report.pid),
         resident_bytes: reports.get(id).map_or(0, |report| report.resident_bytes),
+        log_records: reports.get(id).map_or(0, |report| report.host.counters.records()),
+        forced_log_records: reports.get(id).map_or(0, |report| report.host.counters.forced_records),
     });
     let logs = catalog.logs.iter().map(|(id, log)| {
         let host = catalog.host_of(*id).map(|host| host.node);
@@ -71,6 +73,8 @@ pub(super) async fn gather(node: &Node) -> v1::StatusResponse {
             quarantined_extents: catalog.quarantined_extents(),
         }),
         resources: resources.collect(),
+        in_doubt: reports.values().map(|report| report.host.census.in_doubt).sum(),
+        damaged: reports.values().map(|report| report.host.census.damaged).sum(),
     }
 }
 

@@ -6,6 +6,7 @@ mod uring;
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fmt, io};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -23,6 +24,8 @@ pub enum Backend {
     IoUring,
     /// Blocking calls on a few threads.
     Pwrite,
+    /// As `Pwrite`, with each write held back this long, to measure what a slower disk would do.
+    SlowPwrite(Duration),
 }
 
 impl fmt::Display for Backend {
@@ -30,7 +33,7 @@ impl fmt::Display for Backend {
         f.write_str(match self {
             Backend::Auto => "auto",
             Backend::IoUring => "io_uring",
-            Backend::Pwrite => "pwrite",
+            Backend::Pwrite | Backend::SlowPwrite(_) => "pwrite",
         })
     }
 }
@@ -53,13 +56,14 @@ impl Disk {
     pub(crate) fn new(file: &Arc<File>, backend: Backend) -> io::Result<Disk> {
         let wake = Arc::new(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?);
         let uring = || Uring::new(file.clone(), wake.clone()).map(Box::new).map(Engine::Uring);
-        let pool = || Pool::new(file, &wake).map(Engine::Pool);
+        let pool = |delay| Pool::new(file, &wake, delay).map(Engine::Pool);
         let engine = match backend {
             Backend::IoUring => uring()?,
-            Backend::Pwrite => pool()?,
+            Backend::Pwrite => pool(Duration::ZERO)?,
+            Backend::SlowPwrite(delay) => pool(delay)?,
             Backend::Auto => uring().or_else(|error| {
                 tracing::info!(%error, "io_uring is not available, so the volume uses pwrite");
-                pool()
+                pool(Duration::ZERO)
             })?,
         };
         Ok(Disk { engine, wake })

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 use std::{io, thread};
 
 use nix::errno::Errno;
@@ -23,7 +24,7 @@ pub(super) struct Pool {
 }
 
 impl Pool {
-    pub fn new(file: &Arc<File>, wake: &Arc<EventFd>) -> io::Result<Pool> {
+    pub fn new(file: &Arc<File>, wake: &Arc<EventFd>, write_delay: Duration) -> io::Result<Pool> {
         let (requests, queue) = mpsc::channel();
         let (finished, results) = mpsc::channel();
         let queue = Arc::new(Mutex::new(queue));
@@ -32,9 +33,13 @@ impl Pool {
             let (queue, finished) = (queue.clone(), finished.clone());
             thread::Builder::new().name("volume-io".into()).spawn(move || {
                 let next = || queue.lock().ok()?.recv().ok();
-                while let Some((id, op)) = next()
-                    && finished.send((id, perform(&file, op))).is_ok()
-                {
+                while let Some((id, op)) = next() {
+                    if matches!(op, IoOp::Write { .. }) {
+                        thread::sleep(write_delay);
+                    }
+                    if finished.send((id, perform(&file, op))).is_err() {
+                        return;
+                    }
                     signal(&wake);
                 }
             })?;

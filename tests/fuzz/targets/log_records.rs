@@ -1,14 +1,14 @@
 //! A transaction log's records and snapshots: whatever replays must survive a checkpoint.
 #![no_main]
 
-use betroth_commit::{BranchNumber, Decision, LogState, PreparedBranch, Record, Runner, Tid};
+use betroth_commit::{BranchNumber, LogState, Part, PreparedBranch, Record, Runner, Tid};
 
 fn commit(sequence: u64) -> Vec<u8> {
     let tid: Tid = format!("bt1-{:016x}-0001-000100000001-{sequence:012x}r", 7).parse().unwrap();
     let (number, resource) = (BranchNumber(1), "a".to_owned());
     let branch = PreparedBranch { number, resource, runner: Runner::Node, local_id: None };
     let branches = if sequence == 1 { vec![branch] } else { Vec::new() };
-    Record::Commit(Decision { tid, begun_wall_ms: 5, branches }).encode()
+    Record::Commit(Part { tid, begun_wall_ms: 5, branches, ancestors: vec![tid] }).encode()
 }
 
 /// Its history has a run and a lone commit, which are stored in different ways.

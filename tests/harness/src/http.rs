@@ -55,6 +55,12 @@ impl Http {
         self.post("/v1/transactions", json!({})).field("tid")
     }
 
+    /// Begins a subordinate, and gives its TID, which is its context too.
+    #[track_caller]
+    pub fn attach(&self, context: &str) -> String {
+        self.post("/v1/transactions", json!({ "superior": context })).field("tid")
+    }
+
     #[track_caller]
     pub fn state(&self, tid: &str) -> String {
         self.get(&format!("/v1/transactions/{tid}")).field("state")

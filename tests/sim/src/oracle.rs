@@ -138,7 +138,7 @@ impl Oracle {
                         violate(Invariant::NothingLost, format!("a node has forgotten {tid}"));
                     }
                 }
-                State::Active | State::Preparing => {}
+                State::Active | State::Preparing | State::Prepared => {}
             },
             Err(Refusal::Aborted(_)) => self.witness(tid, Outcome::Aborted, Witness::Node),
             Err(Refusal::NoSuchTransaction(_)) => {

@@ -113,7 +113,7 @@ fn unsettled_work() -> Option<Violation> {
         return stuck("a client is still waiting".to_owned());
     }
     let mut processes = world.clusters.iter().flat_map(|cluster| cluster.processes());
-    let busy = processes.find(|process| process.report().unfinished > 0)?;
+    let busy = processes.find(|process| process.report().census.unfinished > 0)?;
     stuck(format!("{busy} has unfinished transactions"))
 }
 

@@ -1,12 +1,12 @@
 //! `betroth bench commit`.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, ensure};
-use betroth_client::{Client, Manager, ResourceManager, StoreError, Vote, Xid};
+use betroth_client::{Client, Manager};
 use serde_json::json;
 
+use super::idle::Idle;
 use super::load::{Ended, HEADINGS, Load, Size, Tally, WARM_UP, Worker, drained};
 use crate::cli::accounts::scratch_name;
 use crate::cli::admin::{self, Admin};
@@ -14,31 +14,6 @@ use crate::cli::exit::{Failure, after_cleanup};
 use crate::cli::interrupt::Interrupt;
 use crate::cli::output::{Output, counted, table};
 use crate::cli::resource;
-
-/// Votes yes, so that every commit is logged, and keeps nothing but a count.
-#[derive(Default)]
-struct Idle {
-    commits: AtomicU64,
-}
-
-impl ResourceManager for Idle {
-    async fn prepare(&self, _: Xid) -> Vote {
-        Vote::Yes
-    }
-
-    async fn commit(&self, _: Xid) -> Result<(), StoreError> {
-        self.commits.fetch_add(1, Ordering::Relaxed);
-        Ok(())
-    }
-
-    async fn abort(&self, _: Xid) -> Result<(), StoreError> {
-        Ok(())
-    }
-
-    async fn recover(&self) -> Result<Vec<Xid>, StoreError> {
-        Ok(Vec::new())
-    }
-}
 
 struct Committer {
     client: Client,
@@ -104,7 +79,7 @@ async fn measure(
     tally.check_any_committed()?;
 
     let told = warm_up.committed() + tally.committed();
-    let counts = || stores.each_ref().map(|store| store.commits.load(Ordering::Relaxed));
+    let counts = || stores.each_ref().map(|store| store.commits());
     drained(async || Ok(counts().iter().all(|count| *count >= told))).await?;
     let counts = counts();
     ensure!(counts == [told; 2], "{told} committed, but the participants count {counts:?}");

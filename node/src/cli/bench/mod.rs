@@ -1,9 +1,11 @@
 //! `betroth bench`.
 
 mod commit;
+mod idle;
 mod load;
 mod takeover;
 mod transfer;
+mod tree;
 
 use super::exit::Exit;
 use super::output::{Output, warn};
@@ -20,6 +22,8 @@ pub enum Command {
     Commit(load::Size),
     /// Start three nodes, kill and pause them, and time the release of their prepared branches
     Takeover(takeover::Args),
+    /// Start two clusters, and time commit trees with the in-cluster and the wide-area protocol
+    Tree(tree::Args),
 }
 
 pub async fn run(command: Command, endpoints: &[String], out: Output) -> anyhow::Result<Exit> {
@@ -30,6 +34,7 @@ pub async fn run(command: Command, endpoints: &[String], out: Output) -> anyhow:
         Command::Transfer(args) => transfer::run(args, endpoints, out).await?,
         Command::Commit(size) => commit::run(size, endpoints, out).await?,
         Command::Takeover(args) => takeover::run(args, out).await?,
+        Command::Tree(args) => tree::run(args, out).await?,
     }
     Ok(Exit::Done)
 }

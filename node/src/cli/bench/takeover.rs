@@ -99,7 +99,7 @@ async fn measure(bank: &mut impl Bank, rounds: u16) -> anyhow::Result<Measured> 
         .with_style(ProgressStyle::with_template("Takeovers {wide_bar} {pos} of {len}")?)
         .with_finish(ProgressFinish::AndClear);
     bar.tick();
-    let mut cluster = LocalCluster::start(Lifetime::DieWithUs).await?;
+    let mut cluster = LocalCluster::start(Lifetime::DieWithUs, &[]).await?;
     let mut drill = Drill::open(&mut cluster, bank).await?;
     tokio::time::sleep(IDLE).await;
     let nodes = drill.cluster.settle().await?.nodes;

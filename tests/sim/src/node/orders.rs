@@ -41,6 +41,16 @@ impl Process {
                 Action::Prepare(target) => {
                     Event::Voted { xid: target.xid, vote: process.prepare(&target).await }
                 }
+                Action::Examine(target) => {
+                    Event::Examined { xid: target.xid, vote: process.examine(&target).await }
+                }
+                Action::Call(call) => {
+                    let answer = match process.ask(call.to, Request::Call(call.clone())).await {
+                        Ok(Reply::Response(response)) => Ok(response),
+                        other => Err(other.err().unwrap_or(Refusal::NotHere)),
+                    };
+                    Event::Answered { call, answer }
+                }
                 Action::CommitInOnePhase(target) => {
                     let result = process.commit_in_one_phase(&target).await;
                     Event::CommittedInOnePhase { xid: target.xid, result }
@@ -65,6 +75,13 @@ impl Process {
         self.sql.borrow_mut().retain(|_, branch| branch.tenure != tenure);
     }
 
+    async fn examine(&self, target: &Target) -> Vote {
+        match target.runner {
+            Runner::Node => Vote::Yes(None),
+            _ => self.prepare(target).await,
+        }
+    }
+
     async fn prepare(&self, target: &Target) -> Vote {
         let xid = target.xid;
         let vote = match target.runner {
@@ -78,6 +95,7 @@ impl Process {
             }
             Runner::Sdk | Runner::Caller => resource_of(target).call(move |it| it.look(xid)).await,
             Runner::Manager => resource_of(target).call(move |it| it.prepare(xid)).await,
+            Runner::Subordinate(_) => None,
         };
         vote.unwrap_or_else(|| Vote::No(NO_ANSWER.into()))
     }

@@ -1,21 +1,22 @@
 //! `betroth log`.
 
-use std::time::{Duration, UNIX_EPOCH};
+mod transactions;
 
 use betroth_cluster::catalog::ResourceKind;
-use betroth_commit::{Decision, LogState, Record, Runner, Xid};
+use betroth_commit::{LogState, Record};
 use betroth_hosting::CatalogCopy;
 use betroth_sharedlog::{Contents, LogDump, Volume};
 use betroth_types::LogId;
 use serde_json::{Value, json};
 
+use self::transactions::Logs;
 use super::exit::{Exit, Failure};
 use super::output::{Output, counted};
 use super::volume::Place;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Print each log's tenures, records and unfinished commits; exit with 1 if one is damaged
+    /// Print each log's tenures, records and unfinished transactions; exit with 1 if one is damaged
     ///
     /// It reads the volume alone and writes nothing, so the cluster may be running or down.
     Dump {
@@ -56,15 +57,20 @@ pub fn run(Command::Dump { place, log }: Command, out: Output) -> anyhow::Result
         return Err(Failure::new("not_found", message).into());
     }
     let cluster = volume.layout().cluster;
+    let states = logs.iter().filter_map(|(dump, reading)| match reading {
+        Reading::Transactions { state, .. } => Some((dump.log, state)),
+        _ => None,
+    });
+    let all = Logs { cluster, states: states.collect() };
     if out.json {
-        let logs = shown.iter().map(|(dump, reading)| object(dump, owner(dump.log), reading));
+        let logs = shown.iter().map(|(dump, reading)| object(dump, owner(dump.log), reading, &all));
         let (cluster, epoch) = (cluster.to_string(), volume.epoch().0);
         out.object(json!({ "cluster": cluster, "epoch": epoch, "logs": logs.collect::<Value>() }));
     } else {
         let count = counted(logs.len() as u64, "log");
         out.text(format_args!("Cluster {cluster}, epoch {}: {count}", volume.epoch()));
         for (dump, reading) in &shown {
-            print(dump, owner(dump.log), reading, out);
+            print(dump, owner(dump.log), reading, &all, out);
         }
     }
     let damaged = shown.iter().any(|(_, reading)| matches!(reading, Reading::Damaged(_)));
@@ -91,7 +97,7 @@ fn replay(log: LogId, Contents { snapshot, records, .. }: &Contents) -> anyhow::
     })
 }
 
-fn print(dump: &LogDump, owner: Option<&str>, reading: &Reading, out: Output) {
+fn print(dump: &LogDump, owner: Option<&str>, reading: &Reading, all: &Logs, out: Output) {
     let holds = match (dump.log, owner) {
         (LogId::CATALOG, _) => "the copy of the catalog".to_owned(),
         (_, Some(owner)) => format!("the transactions of {owner}"),
@@ -118,37 +124,15 @@ fn print(dump: &LogDump, owner: Option<&str>, reading: &Reading, out: Output) {
             for resource in &catalog.resources {
                 out.text(format_args!("  Resource {}: {}", resource.name, kind(&resource.kind)));
             }
-        }
-        Reading::Transactions { state, records } => print_transactions(state, records, out),
-    }
-}
-
-fn print_transactions(state: &LogState, records: &[Record], out: Output) {
-    out.text(format_args!("  History: {}", counted(state.commits_remembered(), "commit")));
-    out.text(format_args!("  Records since the last checkpoint: {}", records.len()));
-    for record in records {
-        match record {
-            Record::Commit(Decision { tid, branches, .. }) => {
-                let resources = branches.iter().map(|branch| format!(" {}", branch.resource));
-                out.text(format_args!("    commit {tid}{}", resources.collect::<String>()));
+            for (name, peer) in &catalog.peers {
+                out.text(format_args!("  Peer {name}: cluster {}", peer.cluster));
             }
-            Record::End(tid) => out.text(format_args!("    end    {tid}")),
         }
-    }
-    out.text(format_args!("  Commits with no end record: {}", state.unfinished().count()));
-    for decision in state.unfinished() {
-        out.text(format_args!("    {}, begun {}", decision.tid, begun(decision)));
-        for branch in &decision.branches {
-            let xid = Xid { tid: decision.tid, branch: branch.number };
-            let (resource, run_by) = (&branch.resource, run_by(branch.runner));
-            let local_id = branch.local_id.map(|id| format!(", local id {}", id.0));
-            let local_id = local_id.unwrap_or_default();
-            out.text(format_args!("      {xid} on {resource}, run by the {run_by}{local_id}"));
-        }
+        Reading::Transactions { state, records } => all.print(state, records, out),
     }
 }
 
-fn object(dump: &LogDump, owner: Option<&str>, reading: &Reading) -> Value {
+fn object(dump: &LogDump, owner: Option<&str>, reading: &Reading, all: &Logs) -> Value {
     let tenures = dump.tenures.iter().map(|found| {
         json!({
             "tenure": found.tenure.to_string(),
@@ -166,7 +150,11 @@ fn object(dump: &LogDump, owner: Option<&str>, reading: &Reading) -> Value {
     match reading {
         Reading::Unopened => {}
         Reading::Damaged(damage) => log["damage"] = damage.as_str().into(),
-        Reading::Catalog(CatalogCopy { nodes, resources, .. }) => {
+        Reading::Catalog(CatalogCopy { nodes, resources, peers }) => {
+            let peers = peers
+                .iter()
+                .map(|(name, p)| json!({ "name": name, "cluster": p.cluster.to_string() }));
+            log["peers"] = peers.collect();
             log["nodes"] =
                 nodes.iter().map(|n| json!({ "name": n.name, "log": n.log.0 })).collect();
             log["resources"] = resources
@@ -174,54 +162,14 @@ fn object(dump: &LogDump, owner: Option<&str>, reading: &Reading) -> Value {
                 .map(|r| json!({ "name": r.name, "kind": kind(&r.kind) }))
                 .collect();
         }
-        Reading::Transactions { state, records } => {
-            let record_object = |record: &Record| match record {
-                Record::Commit(decision) => commit_object(decision),
-                Record::End(tid) => json!({ "kind": "end", "tid": tid.to_string() }),
-            };
-            log["history_commits"] = state.commits_remembered().into();
-            log["records"] = records.iter().map(record_object).collect();
-            log["unfinished"] = state.unfinished().map(commit_object).collect();
-        }
+        Reading::Transactions { state, records } => all.add_to(&mut log, state, records),
     }
     log
-}
-
-fn commit_object(decision: &Decision) -> Value {
-    let branches = decision.branches.iter().map(|branch| {
-        json!({
-            "xid": Xid { tid: decision.tid, branch: branch.number }.to_string(),
-            "resource": branch.resource,
-            "run_by": run_by(branch.runner),
-            "local_id": branch.local_id.map(|id| id.0),
-        })
-    });
-    json!({
-        "kind": "commit",
-        "tid": decision.tid.to_string(),
-        "begun": begun(decision),
-        "branches": branches.collect::<Value>(),
-    })
-}
-
-fn begun(decision: &Decision) -> String {
-    // The end of the year 9999, past which the formatter fails. A wall clock can say anything.
-    const LATEST_MS: u64 = 253_402_300_799_999;
-    let time = UNIX_EPOCH + Duration::from_millis(decision.begun_wall_ms.min(LATEST_MS));
-    humantime::format_rfc3339_millis(time).to_string()
 }
 
 fn kind(kind: &ResourceKind) -> &'static str {
     match kind {
         ResourceKind::Postgres { .. } => "postgresql",
         ResourceKind::Manager => "manager",
-    }
-}
-
-fn run_by(runner: Runner) -> &'static str {
-    match runner {
-        Runner::Sdk | Runner::Caller => "application",
-        Runner::Node => "node",
-        Runner::Manager => "manager",
     }
 }
