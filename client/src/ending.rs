@@ -9,15 +9,15 @@ use std::task::{Context, Poll, ready};
 
 use betroth_api::v1::{self, request};
 use betroth_commit::{Finish, LocalId, Outcome};
-use betroth_resources::postgres::application::{self, Failure};
+use betroth_resources::application::Failure;
 use futures::future::join_all;
 use tokio::runtime::Handle;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout, timeout_at};
 
+use crate::connection::{Admission, Shared};
 use crate::lease::Lease;
 use crate::link::Anchor;
-use crate::postgres::{Admission, Shared};
 use crate::session::{self, Awaited};
 use crate::standing::Standing;
 use crate::transaction::TIMED_OUT;
@@ -63,14 +63,12 @@ impl Branch {
     }
 
     async fn vote(&mut self) -> Result<(), String> {
-        let client = &self.connection.client;
+        let driver = &self.connection.driver;
         self.progress = Progress::Voting;
         let vote = if self.read_only {
-            application::confirm_read_only(client, self.xid).await.map(|()| Progress::Open)
+            driver.confirm_read_only(self.xid).await.map(|()| Progress::Open)
         } else {
-            application::prepare(client, self.xid, &self.admission.role)
-                .await
-                .map(Progress::Prepared)
+            driver.prepare(self.xid, &self.admission.identity).await.map(Progress::Prepared)
         };
         match vote {
             Ok(progress) => self.progress = progress,
@@ -85,30 +83,26 @@ impl Branch {
 
     /// Leaves a prepared branch as it is if it cannot be finished.
     async fn finish(&mut self, outcome: Outcome) {
-        let client = &self.connection.client;
+        let driver = &self.connection.driver;
         match (&self.progress, outcome) {
-            (&Progress::Prepared(id), _) => {
-                match application::finish(client, self.xid, outcome, id).await {
-                    Finish::Done => self.progress = Progress::Over,
-                    Finish::Damaged(damage) | Finish::Hazard(damage) => {
-                        self.progress = Progress::Damaged(self.blame(damage))
-                    }
-                    Finish::Failed(problem) => {
-                        tracing::debug!(xid = %self.xid, problem, "left a branch to the cluster");
-                    }
+            (&Progress::Prepared(id), _) => match driver.finish(self.xid, outcome, id).await {
+                Finish::Done => self.progress = Progress::Over,
+                Finish::Damaged(damage) | Finish::Hazard(damage) => {
+                    self.progress = Progress::Damaged(self.blame(damage))
                 }
-            }
+                Finish::Failed(problem) => {
+                    tracing::debug!(xid = %self.xid, problem, "left a branch to the cluster");
+                }
+            },
             // Only a read-only branch is still open at a commit, and it has nothing to lose.
             (Progress::Open, Outcome::Committed) => {
-                _ = application::commit(client, self.xid).await;
+                _ = driver.commit(self.xid).await;
                 self.progress = Progress::Over;
             }
-            (Progress::Open, Outcome::Aborted) => {
-                match application::roll_back(client, self.xid).await {
-                    Ok(()) => self.progress = Progress::Over,
-                    Err(failure) => self.note(&failure),
-                }
-            }
+            (Progress::Open, Outcome::Aborted) => match driver.roll_back(self.xid).await {
+                Ok(()) => self.progress = Progress::Over,
+                Err(failure) => self.note(&failure),
+            },
             _ => {}
         }
     }
@@ -116,10 +110,8 @@ impl Branch {
     /// Queues a rollback behind whatever the connection is still doing.
     fn abandon(&mut self) {
         if matches!(self.progress, Progress::Open | Progress::Voting) {
-            application::abandon(&self.connection.client);
-            if self.progress == Progress::Voting && !self.read_only {
-                application::abandon_prepared(&self.connection.client, self.xid);
-            }
+            let maybe_prepared = self.progress == Progress::Voting && !self.read_only;
+            self.connection.driver.abandon(self.xid, maybe_prepared);
             self.progress = Progress::Over;
         }
     }
@@ -206,6 +198,7 @@ impl Ending {
             Err(reason) => return Err(self.give_up(reason).await),
         };
         if let Err(Error::Aborted { reason, .. }) = standing {
+            self.branches.iter().for_each(|branch| branch.connection.forget_admissions());
             return Err(self.roll_back(reason).await);
         }
         self.branches.retain(|branch| !branch.is_prepared());
@@ -219,6 +212,7 @@ impl Ending {
                 number: branch.xid.branch.0.into(),
                 resource: branch.admission.resource.clone(),
                 local_id: id.map(|id| id.0),
+                database: branch.admission.identity.database.clone(),
             }),
             _ => None,
         };
@@ -241,7 +235,7 @@ impl Ending {
         }
         let limit = self.deadline + self.anchor.link.settings.search;
         if let Some(writer) = self.branches.iter_mut().find(|branch| !branch.read_only) {
-            let commit = application::commit(&writer.connection.client, writer.xid);
+            let commit = writer.connection.driver.commit(writer.xid);
             let result = timeout_at(limit, commit).await;
             match result.unwrap_or_else(|_| Err(Failure::Lost("no answer".into()))) {
                 Ok(()) => writer.progress = Progress::Over,

@@ -26,6 +26,7 @@
 #![warn(missing_docs)]
 
 mod client;
+mod connection;
 #[doc(hidden)]
 pub mod convert;
 mod ending;
@@ -33,6 +34,7 @@ mod error;
 mod lease;
 mod link;
 mod manager;
+pub mod mariadb;
 pub mod postgres;
 mod session;
 mod standing;
@@ -42,6 +44,7 @@ mod transaction;
 pub use betroth_commit::{ContextProblem, ParseIdError, Tid, Xid};
 pub use betroth_resources::{OnePhase, Rows, Value};
 pub use client::{Builder, Client};
+pub use connection::Enlistable;
 pub use error::Error;
 pub use manager::{Manager, ResourceManager, StoreError, Vote};
 pub use standing::State;

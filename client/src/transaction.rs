@@ -6,14 +6,13 @@ use std::time::Duration;
 
 use betroth_api::v1::{self, reply, request};
 use betroth_commit::BranchNumber;
-use betroth_resources::postgres::application;
 use tokio::time::{Instant, timeout_at};
 
 use crate::client::LONGEST_WAIT;
+use crate::connection::{Enlistable, database_error};
 use crate::ending::{Branch, Ending, Progress, carry_on};
 use crate::lease::Lease;
 use crate::link::Anchor;
-use crate::postgres::{Connection, database_error};
 use crate::{Error, Rows, Tid, Value, Xid, convert, lock};
 
 /// A transaction. Dropping it aborts it, without waiting.
@@ -57,7 +56,7 @@ pub struct Committed {
 pub struct Step(v1::Step);
 
 impl Step {
-    /// `sql` is one statement, with `$1`, `$2` and so on for its `params`.
+    /// `sql` is one statement, with `$1`, `$2` and so on for its `params`, or on MariaDB `?`.
     pub fn new(resource: &str, sql: &str, params: &[Value]) -> Step {
         let params = params.iter().cloned().map(convert::value_to_proto).collect();
         Step(v1::Step { resource: resource.to_owned(), sql: sql.to_owned(), params })
@@ -151,7 +150,9 @@ impl Transaction {
     fn check_alive(&self) -> Result<(), Error> {
         match self.work(|work| work.doom.clone()) {
             Some(reason) => Err(self.aborted(reason)),
-            None if Instant::now() >= self.deadline => Err(self.aborted(TIMED_OUT)),
+            None if Instant::now() >= self.deadline => Err(self.aborted(format!(
+                "{TIMED_OUT}; if it was waiting for a lock, suspect a deadlock across databases"
+            ))),
             None => Ok(()),
         }
     }
@@ -159,9 +160,10 @@ impl Transaction {
     /// Begins a branch on `connection`, which must lead to the database registered as `resource`.
     /// Until the transaction ends, what you run on the connection is part of it.
     ///
-    /// Savepoints and `SET TRANSACTION` are allowed. `COMMIT` and `ROLLBACK` are not: they end in
-    /// [`Error::Damaged`]. Several connections can be enlisted at once, with `try_join!`.
-    pub async fn enlist(&self, resource: &str, connection: &Connection) -> Result<(), Error> {
+    /// Savepoints are allowed. `COMMIT` and `ROLLBACK` are not: MariaDB refuses them, and on
+    /// PostgreSQL they end in [`Error::Damaged`]. No statement waits for a row for longer than the
+    /// transaction has left now. Several connections can be enlisted at once, with `try_join!`.
+    pub async fn enlist(&self, resource: &str, connection: &impl Enlistable) -> Result<(), Error> {
         self.enlist_as(resource, connection, false).await
     }
 
@@ -170,7 +172,7 @@ impl Transaction {
     pub async fn enlist_read_only(
         &self,
         resource: &str,
-        connection: &Connection,
+        connection: &impl Enlistable,
     ) -> Result<(), Error> {
         self.enlist_as(resource, connection, true).await
     }
@@ -178,11 +180,11 @@ impl Transaction {
     async fn enlist_as(
         &self,
         resource: &str,
-        connection: &Connection,
+        connection: &impl Enlistable,
         read_only: bool,
     ) -> Result<(), Error> {
         self.check_alive()?;
-        let connection = &connection.shared;
+        let connection = connection.shared();
         let same = |branch: &Branch| {
             Arc::ptr_eq(&branch.connection, connection)
                 && branch.admission.resource == resource
@@ -194,6 +196,9 @@ impl Transaction {
         let enlist = async {
             let turn = connection.take_turn().await?;
             let admission = connection.admit(&self.anchor.link, self.tid, resource).await?;
+            let left = self.deadline.saturating_duration_since(Instant::now());
+            let limit =
+                admission.identity.lock_timeout.is_none_or(|own| left < own).then_some(left);
             // Listed before it begins, so that it is rolled back even if this future is dropped.
             let xid = self.work(|work| {
                 let number = BranchNumber(work.branches.len() as u16);
@@ -212,8 +217,8 @@ impl Transaction {
                 });
                 Ok(xid)
             })?;
-            application::begin(&connection.client, xid, read_only).await.map_err(|error| {
-                application::abandon(&connection.client);
+            connection.driver.begin(xid, read_only, limit).await.map_err(|error| {
+                connection.driver.abandon(xid, false);
                 self.work(|work| {
                     work.branches[usize::from(xid.branch.0)].progress = Progress::Over;
                     work.doom.get_or_insert(format!("{resource} could not begin: {error}"));
@@ -225,7 +230,7 @@ impl Transaction {
     }
 
     /// Has the node run one statement on `resource`, which must have been added with `--allow-sql`.
-    /// `$1`, `$2` and so on stand for `params`.
+    /// `$1`, `$2` and so on stand for `params`, or on MariaDB `?`.
     ///
     /// If this fails, or its future is dropped midway, the transaction can only abort.
     pub async fn execute(

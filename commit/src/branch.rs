@@ -53,9 +53,11 @@ pub enum Finish {
 /// How a one-phase commit ended.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum OnePhase {
+    /// It committed, durably.
     Committed,
+    /// It rolled back, for this reason.
     Aborted(String),
-    /// The resource's answer was lost.
+    /// It may have committed or not, for this reason. Only the data can tell.
     Unknown(String),
 }
 

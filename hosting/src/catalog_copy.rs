@@ -50,7 +50,7 @@ impl CatalogCopy {
             nodes.map(|(&id, node)| CopiedNode { id, name: node.name.clone(), log: node.log });
         let resources = catalog.resources.iter().map(|(name, resource)| {
             let mut kind = resource.kind.clone();
-            if let ResourceKind::Postgres { url, .. } = &mut kind {
+            if let ResourceKind::Database { url, .. } = &mut kind {
                 *url = redact(url);
             }
             CopiedResource { name: name.clone(), kind }
@@ -74,7 +74,7 @@ mod tests {
     #[test]
     fn a_copy_keeps_its_bytes_and_the_last_record_wins() {
         let kind =
-            ResourceKind::Postgres { url: "u".into(), identity: "i".into(), allow_sql: true };
+            ResourceKind::Database { url: "u".into(), identity: "i".into(), allow_sql: true };
         let peer = Peer { cluster: betroth_types::ClusterId(9), endpoints: vec!["e".into()] };
         let copy = CatalogCopy {
             nodes: vec![CopiedNode { id: NodeId(2), name: "n".into(), log: LogId(3) }],

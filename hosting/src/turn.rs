@@ -145,7 +145,7 @@ impl Turn {
             Stage::Transactions(manager) => {
                 manager.set_resources(catalog.resources.iter().map(|(name, resource)| {
                     let kind = match resource.kind {
-                        catalog::ResourceKind::Postgres { allow_sql, .. } => {
+                        catalog::ResourceKind::Database { allow_sql, .. } => {
                             commit::ResourceKind::Database { allow_sql }
                         }
                         catalog::ResourceKind::Manager => commit::ResourceKind::Manager,

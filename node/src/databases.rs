@@ -1,11 +1,21 @@
 //! The node's own connections to each registered database.
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
+use std::sync::{Mutex, MutexGuard};
+use std::time::{Duration, Instant};
 
 use betroth_cluster::Catalog;
-use betroth_cluster::catalog::ResourceKind;
-use betroth_resources::postgres::Database;
+use betroth_cluster::catalog::{Resource, ResourceKind};
+use betroth_commit::{Filter, Reply, Request, Xid};
+use betroth_resources::{Database, Kind};
+use betroth_types::LogId;
+
+use crate::node::Node;
+
+const PRUNE_EVERY: Duration = Duration::from_secs(60);
+/// Long after the end of its transaction is in the log, so that no takeover looks for the mark.
+const MARKS_KEPT: Duration = Duration::from_secs(600);
+const MOST_UNFINISHED: u32 = 100_000;
 
 #[derive(Default)]
 pub(crate) struct Databases {
@@ -13,30 +23,68 @@ pub(crate) struct Databases {
 }
 
 struct Registered {
-    /// The catalog version that added it.
-    added: u64,
+    resource: Resource,
     database: Result<Database, String>,
+    pruned: BTreeMap<LogId, Instant>,
 }
 
 impl Databases {
+    fn by_name(&self) -> MutexGuard<'_, BTreeMap<String, Registered>> {
+        self.by_name.lock().expect("a panic ends the process")
+    }
+
     pub fn follow(&self, catalog: &Catalog) {
-        let mut by_name = self.by_name.lock().expect("a panic ends the process");
+        let mut by_name = self.by_name();
         let mut before = std::mem::take(&mut *by_name);
         for (name, resource) in &catalog.resources {
-            let ResourceKind::Postgres { url, identity, .. } = &resource.kind else { continue };
-            let kept = before.remove(name).filter(|kept| kept.added == resource.added);
+            let ResourceKind::Database { url, identity, .. } = &resource.kind else { continue };
+            let kept = before.remove(name).filter(|kept| kept.resource == *resource);
             let open = || Registered {
-                added: resource.added,
+                resource: resource.clone(),
                 database: Database::new(url, identity).map_err(|error| error.to_string()),
+                pruned: BTreeMap::new(),
             };
             by_name.insert(name.clone(), kept.unwrap_or_else(open));
         }
     }
 
     pub fn get(&self, name: &str) -> Result<Database, String> {
-        match self.by_name.lock().expect("a panic ends the process").get(name) {
+        match self.by_name().get(name) {
             Some(registered) => registered.database.clone(),
             None => Err(format!("no database is registered as {name:?}; add it again")),
         }
     }
+
+    pub fn kind(&self, name: &str) -> Option<Kind> {
+        match &self.by_name().get(name)?.resource.kind {
+            ResourceKind::Database { url, .. } => Kind::of(url).ok(),
+            ResourceKind::Manager => None,
+        }
+    }
+
+    /// Whether the name is now that of some other database than this.
+    pub fn is_another(&self, name: &str, database: &str) -> bool {
+        self.by_name().get(name).is_some_and(|registered| {
+            matches!(&registered.resource.kind, ResourceKind::Database { identity, .. } if identity != database)
+        })
+    }
+}
+
+/// Now and then, deletes the marks that a log's finished transactions have left in a MariaDB.
+pub(crate) async fn prune_if_due(node: &Node, log: LogId, name: &str) -> Result<(), String> {
+    let database = match node.databases.by_name().get_mut(name) {
+        Some(Registered { database: Ok(Database::MariaDb(database)), pruned, .. })
+            if pruned.get(&log).is_none_or(|last| last.elapsed() >= PRUNE_EVERY) =>
+        {
+            pruned.insert(log, Instant::now());
+            database.clone()
+        }
+        _ => return Ok(()),
+    };
+    let filter = Filter { resource: Some(name.to_owned()), ..Filter::default() };
+    let unfinished = node.engine.ask(log, Request::List { filter, limit: MOST_UNFINISHED }).await;
+    let Ok(Reply::Transactions { listed, omitted: 0 }) = unfinished else { return Ok(()) };
+    let needed = listed.iter().map(|view| view.tid).collect();
+    let prefix = Xid::prefix(node.layout.cluster, Some(log));
+    database.prune(&prefix, MARKS_KEPT, &needed).await.map_err(|error| error.to_string())
 }

@@ -21,6 +21,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use server::results_to_json;
 pub use start::run;
 
 /// What `betroth node start` was told.

@@ -9,8 +9,9 @@ use betroth_commit::{
     Action, Event, Finish, LocalId, OnePhase, Outcome, Runner, Target, Vote, Xid,
 };
 use betroth_hosting::TenureId;
-use tracing::{debug, error};
+use tracing::{debug, error, warn};
 
+use crate::databases;
 use crate::managers::{self, Delivery};
 use crate::node::Node;
 
@@ -104,7 +105,7 @@ async fn finish(node: &Node, target: &Target, outcome: Outcome, id: Option<Local
     }
 }
 
-async fn sweep(node: &Node, id: TenureId, resource: &str) -> Result<Vec<Xid>, String> {
+async fn sweep(node: &Arc<Node>, id: TenureId, resource: &str) -> Result<Vec<Xid>, String> {
     let catalog = node.cluster.state().catalog;
     if catalog.resources.get(resource).is_some_and(|known| known.kind == ResourceKind::Manager) {
         // A connected resource manager asks about its own branches every few seconds.
@@ -112,5 +113,13 @@ async fn sweep(node: &Node, id: TenureId, resource: &str) -> Result<Vec<Xid>, St
         return found.map(|_| Vec::new()).ok_or_else(|| Delivery::Absent.into_reason());
     }
     let prefix = Xid::prefix(node.layout.cluster, Some(id.log));
-    node.databases.get(resource)?.prepared(&prefix).await.map_err(|error| error.to_string())
+    let database = node.databases.get(resource)?;
+    let prepared = database.prepared(&prefix).await.map_err(|error| error.to_string())?;
+    let (node, resource) = (node.clone(), resource.to_owned());
+    tokio::spawn(async move {
+        if let Err(why) = databases::prune_if_due(&node, id.log, &resource).await {
+            warn!(resource, "cannot delete old marks: {why}");
+        }
+    });
+    Ok(prepared)
 }

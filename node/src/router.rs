@@ -147,7 +147,7 @@ impl Node {
         tid: Tid,
         steps: Vec<v1::Step>,
     ) -> Result<v1::Results, Refusal> {
-        sql::vet(&steps)?;
+        sql::vet(self, &steps)?;
         let node = self.clone();
         let task = tokio::spawn(async move {
             node.with_host(tid, |host| node.execute_at(host, tid, steps.clone())).await

@@ -5,10 +5,9 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use betroth_api::v1;
 use betroth_client::convert;
-use betroth_commit::{LocalId, OnePhase, Outcome, Refusal, Reply, Request, Target, Tid, Vote, Xid};
+use betroth_commit::{OnePhase, Outcome, Refusal, Reply, Request, Target, Tid, Vote, Xid};
 use betroth_hosting::TenureId;
-use betroth_resources::postgres::{self, NodeBranch};
-use betroth_resources::{MAX_RESULT_BYTES, Rows, Value};
+use betroth_resources::{MAX_RESULT_BYTES, NodeBranch, Rows};
 use tokio_util::sync::CancellationToken;
 
 use crate::node::Node;
@@ -22,6 +21,7 @@ pub(crate) struct SqlBranches {
 }
 
 struct SqlBranch {
+    xid: Xid,
     tenure: TenureId,
     resource: String,
     /// Interrupts a statement, which may be waiting for a lock, when the transaction aborts.
@@ -47,7 +47,7 @@ impl SqlBranches {
 
     pub fn open(&self, tenure: TenureId, target: Target) {
         let (cancel, slot) = (CancellationToken::new(), Slot::Unopened.into());
-        let branch = SqlBranch { tenure, resource: target.resource, cancel, slot };
+        let branch = SqlBranch { xid: target.xid, tenure, resource: target.resource, cancel, slot };
         self.by_xid().insert(target.xid, Arc::new(branch));
     }
 
@@ -82,11 +82,9 @@ impl SqlBranches {
             let Slot::Open(open) = &mut *branch.slot.lock().await else {
                 return Vote::No(OVER.into());
             };
-            let id = open.execute("SELECT pg_catalog.pg_current_xact_id_if_assigned()::text", &[]);
-            match id.await.map(|rows| rows.rows.concat().pop()) {
-                Ok(Some(Value::Text(id))) => Vote::Yes(id.parse().ok().map(LocalId)),
-                Ok(_) => open.prepare(xid).await,
-                Err(error) => Vote::No(error.to_string()),
+            match open.examine().await {
+                Vote::ReadOnly => open.prepare(xid).await,
+                vote => vote,
             }
         };
         branch.cancel.run_until_cancelled(examine).await.unwrap_or_else(|| Vote::No(OVER.into()))
@@ -94,11 +92,7 @@ impl SqlBranches {
 
     pub async fn commit_in_one_phase(&self, xid: Xid) -> OnePhase {
         match self.close(xid, Outcome::Committed).await {
-            Some(Slot::Open(open)) => match open.commit_one_phase().await {
-                betroth_resources::OnePhase::Committed => OnePhase::Committed,
-                betroth_resources::OnePhase::Aborted(why) => OnePhase::Aborted(why),
-                betroth_resources::OnePhase::Unknown(why) => OnePhase::Unknown(why),
-            },
+            Some(Slot::Open(open)) => open.commit_one_phase().await,
             _ => OnePhase::Aborted(OVER.into()),
         }
     }
@@ -126,13 +120,14 @@ impl SqlBranches {
     }
 }
 
-/// Refuses steps that must not be started at all.
-pub(crate) fn vet(steps: &[v1::Step]) -> Result<(), Refusal> {
+/// Refuses steps that must not be started at all. Each is vetted again as it runs, in case its
+/// resource is not known here yet.
+pub(crate) fn vet(node: &Node, steps: &[v1::Step]) -> Result<(), Refusal> {
     if !(1..=MAX_STEPS).contains(&steps.len()) {
         return Err(Refusal::Invalid(format!("a request has from 1 to {MAX_STEPS} steps")));
     }
     steps.iter().zip(1..).try_for_each(|(step, number)| {
-        postgres::vet(&step.sql)
+        (node.databases.kind(&step.resource).map_or(Ok(()), |kind| kind.vet(&step.sql)))
             .map_err(|error| Refusal::Invalid(format!("step {number}: {error}")))
     })
 }
@@ -153,6 +148,10 @@ pub(crate) async fn execute(
         Ok(_) => result.map_err(Refusal::Aborted),
         // It had work running, so its tenure cannot have decided to commit.
         Err(Refusal::NotHere) => Err(Refusal::Aborted("its node lost its log".into())),
+        Err(Refusal::Aborted(why)) if why.ends_with("timed out") => Err(Refusal::Aborted(format!(
+            "{why} while its SQL was running; if that was waiting for a lock, suspect a deadlock \
+             across databases"
+        ))),
         Err(refusal) => Err(refusal),
     }
 }
@@ -188,7 +187,7 @@ async fn begin(node: &Node, branch: &SqlBranch) -> Result<(), String> {
     let mut slot = branch.slot.lock().await;
     if let Slot::Unopened = *slot {
         let database = node.databases.get(&branch.resource)?;
-        *slot = Slot::Open(database.begin().await.map_err(|error| error.to_string())?);
+        *slot = Slot::Open(database.begin(branch.xid).await.map_err(|error| error.to_string())?);
     }
     Ok(())
 }

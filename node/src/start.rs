@@ -84,7 +84,7 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     handler.serve(node.clone());
     tokio::spawn(quarantine::release_drained(node.clone(), volume));
     tokio::spawn(crate::managers::announce_takeovers(node.clone()));
-    let mut hosting = betroth_hosting::Config::new(betroth_resources::postgres::redact);
+    let mut hosting = betroth_hosting::Config::new(betroth_resources::redact);
     hosting.transactions.wide_area = config.wide_area;
     tokio::select! {
         result = engine_loop.run(node.clone(), disk, hosting) => result.context("cannot wait for the volume"),

@@ -3,8 +3,12 @@
 mod bank;
 mod bench;
 mod cli;
+mod databases_app;
+mod databases_failures;
+mod databases_resources;
 mod demo;
 mod http;
+mod mariadb_kills;
 mod sdk_app;
 mod sdk_commits;
 mod sdk_faults;

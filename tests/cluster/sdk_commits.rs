@@ -313,3 +313,18 @@ async fn a_connection_is_checked_again_once_its_resource_has_gone() {
     bank.cluster.add_resource("b", &Postgres::shared()[1].new_database());
     assert_refused(app.begin().await.enlist("b", &app.connections[1]).await, "but the resource is");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_admitted_connection_does_not_outlive_its_resource() {
+    let bank = Bank::open(1);
+    let app = App::start(&bank).await;
+    app.transfer("admitted").await.commit().await.unwrap();
+    bank.cluster.json(&["resource", "remove", "b", "--force"]);
+    bank.cluster.add_resource("b", &Postgres::shared()[1].new_database());
+    // Only a node that has heard of the new database can run this.
+    let mut probe = app.begin().await;
+    probe.execute("b", "CREATE TABLE moves (id text)", &[]).await.unwrap();
+
+    assert_aborted(app.transfer("stale").await.commit().await, "no longer the database");
+    assert!(!bank.settled("stale"));
+}

@@ -51,6 +51,8 @@ pub enum Command {
     AddPeer { name: String, peer: Peer },
     /// Removes another cluster, under whatever name.
     RemovePeer { cluster: ClusterId },
+    /// Changes a resource, if it is still exactly `from`.
+    UpdateResource { name: String, from: super::Resource, to: ResourceKind },
 }
 
 /// The answer to a command that was carried out, now or earlier.

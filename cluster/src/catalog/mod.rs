@@ -92,6 +92,9 @@ impl Catalog {
             Command::Drained { log, tenure } => Ok(self.drain(|l, t, _| (l, t) == (log, tenure))),
             Command::WriterDrained { writer } => Ok(self.drain(|_, _, w| w == writer)),
             Command::AddResource { ref name, ref kind } => self.add_resource(name, kind),
+            Command::UpdateResource { ref name, ref from, ref to } => {
+                Ok(self.update_resource(name, from, to))
+            }
             Command::RemoveResource { ref name, added } => Ok(self.remove_resource(name, added)),
             Command::AddPeer { ref name, ref peer } => self.add_peer(name, peer),
             Command::RemovePeer { cluster } => Ok(self.remove_peer(cluster)),

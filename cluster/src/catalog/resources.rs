@@ -9,14 +9,14 @@ use super::{Catalog, Refusal, Reply, check_name};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Resource {
     pub kind: ResourceKind,
-    /// The catalog version that added it, which tells it from a later resource of the same name.
+    /// The catalog version that added or last updated it, which tells it from its successors.
     pub added: u64,
 }
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ResourceKind {
-    Postgres {
-        /// May hold a password.
+    Database {
+        /// Its scheme says which kind of server it is. May hold a password.
         url: String,
         /// Tells this database from every other.
         identity: String,
@@ -29,8 +29,8 @@ pub enum ResourceKind {
 impl fmt::Debug for ResourceKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            ResourceKind::Postgres { url: _, identity, allow_sql } => f
-                .debug_struct("Postgres")
+            ResourceKind::Database { url: _, identity, allow_sql } => f
+                .debug_struct("Database")
                 .field("identity", identity)
                 .field("allow_sql", allow_sql)
                 .finish_non_exhaustive(),
@@ -56,6 +56,23 @@ impl Catalog {
             }
         }
         Ok(Reply::Done)
+    }
+
+    pub(super) fn update_resource(
+        &mut self,
+        name: &str,
+        from: &Resource,
+        to: &ResourceKind,
+    ) -> Reply {
+        if let Some(resource) = self.resources.get_mut(name)
+            && resource == from
+            && resource.kind != *to
+        {
+            // Anew, so that a delayed copy of this command cannot undo a later change back.
+            self.version += 1;
+            *resource = Resource { kind: to.clone(), added: self.version };
+        }
+        Reply::Done
     }
 
     pub(super) fn remove_resource(&mut self, name: &str, added: u64) -> Reply {

@@ -179,7 +179,7 @@ fn a_late_removal_spares_a_later_resource_of_the_same_name() {
     let mut catalog = three_nodes();
     let add = |kind| Command::AddResource { name: "orders".into(), kind };
     let url = "postgres://u:secret@h/db".into();
-    let postgres = add(ResourceKind::Postgres { url, identity: "id".into(), allow_sql: false });
+    let postgres = add(ResourceKind::Database { url, identity: "id".into(), allow_sql: false });
     catalog.apply(&postgres).unwrap();
     assert_eq!(catalog.apply(&postgres), Ok(Reply::Done));
     assert!(matches!(catalog.apply(&add(ResourceKind::Manager)), Err(Refusal::NameInUse { .. })));

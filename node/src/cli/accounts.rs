@@ -3,11 +3,12 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
-use betroth_resources::postgres::application::explain;
+use betroth_resources::postgres::application::{self, explain};
 use betroth_resources::postgres::redact;
+use betroth_resources::with_password;
 use futures::future::join_all;
+use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
-use tokio_postgres::{Client, Config, NoTls};
 
 use super::exit::{Failure, after_cleanup};
 
@@ -26,7 +27,6 @@ pub struct Accounts {
     pub place: String,
     /// With the password, wherever that came from.
     pub url: String,
-    config: Config,
     /// For all but the transfers.
     control: Client,
 }
@@ -48,23 +48,20 @@ impl Accounts {
     /// Connects, and makes nothing yet. With no password in the URL, PGPASSWORD is used.
     pub async fn at(url: &str, table: String) -> anyhow::Result<Accounts> {
         let form = "postgres://user:password@host:5432/database";
-        let malformed = || Failure::usage(format!("a URL is malformed; write it as {form}"));
-        let mut config: Config = url.parse().map_err(|_| malformed())?;
-        if !url.contains("://") {
-            return Err(malformed().into());
-        }
         let (place, mut url) = (redact(url), url.to_owned());
-        if let (None, Ok(password)) = (config.get_password(), std::env::var("PGPASSWORD")) {
-            url += if url.contains('?') { "&password=" } else { "?password=" };
-            url.extend(password.bytes().map(|byte| format!("%{byte:02x}")));
-            config.password(password);
+        if !place.contains("://") {
+            let why = format!("a URL is malformed, or not PostgreSQL's; write it as {form}");
+            return Err(Failure::usage(why).into());
         }
-        let control = connect(&config, &place).await?;
-        Ok(Accounts { table, place, url, config, control })
+        if let (true, Ok(password)) = (place == url, std::env::var("PGPASSWORD")) {
+            url = with_password(&url, &password)?;
+        }
+        let control = connect(&url, &place).await?;
+        Ok(Accounts { table, place, url, control })
     }
 
     pub async fn connect(&self) -> anyhow::Result<Client> {
-        connect(&self.config, &self.place).await
+        connect(&self.url, &self.place).await
     }
 
     /// Makes the table, with accounts numbered from 0.
@@ -164,18 +161,13 @@ impl Accounts {
     }
 }
 
-async fn connect(config: &Config, place: &str) -> anyhow::Result<Client> {
-    let error = match tokio::time::timeout(CONNECT_TIMEOUT, config.connect(NoTls)).await {
-        Ok(Ok((client, connection))) => {
-            // Its error reaches whoever next uses the client.
-            tokio::spawn(connection);
-            return Ok(client);
-        }
-        Ok(Err(error)) => error,
+async fn connect(url: &str, place: &str) -> anyhow::Result<Client> {
+    let why = match tokio::time::timeout(CONNECT_TIMEOUT, application::connect(url)).await {
+        Ok(Ok(client)) => return Ok(client),
+        Ok(Err(error)) => error.to_string().replace("cannot connect to PostgreSQL: ", ""),
         Err(_) => bail!("cannot connect to {place}: no answer in {CONNECT_TIMEOUT:?}"),
     };
-    let too_many = error.code() == Some(&SqlState::TOO_MANY_CONNECTIONS);
-    let why = explain(error).to_string();
+    let too_many = why.contains(SqlState::TOO_MANY_CONNECTIONS.code());
     let advice = if too_many {
         "; raise max_connections, or the role's or the database's connection limit"
     } else if why.contains("password") {

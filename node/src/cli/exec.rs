@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use betroth_client::{Client, Error, Rows, Step, Tid, Value};
-use serde_json::json;
+use betroth_api::v1;
+use betroth_client::{Client, Error, Step, Tid, convert};
+use serde_json::{Value, json};
 
 use super::admin;
 use super::exit::{Exit, Failure};
@@ -53,11 +54,16 @@ async fn transact(
         Err(error) => return Err(Failure::from(error).into()),
     };
 
-    for ([resource, _], rows) in steps.iter().zip(&results) {
-        out.text(format_args!("{resource}: {}", counted(rows.affected, "row")));
-        if !rows.columns.is_empty() {
-            let cells = rows.rows.iter().map(|row| row.iter().map(cell).collect::<Vec<_>>());
-            table(&rows.columns, cells).lines().for_each(|line| out.text(format_args!("  {line}")));
+    let results = results.into_iter().map(convert::rows_to_proto).collect();
+    let results = betroth::results_to_json(v1::Results { results });
+    for ([resource, _], result) in steps.iter().zip(items(&results)) {
+        let affected = result["rows_affected"].as_u64().unwrap_or(0);
+        out.text(format_args!("{resource}: {}", counted(affected, "row")));
+        let cells = |row| items(row).map(cell).collect::<Vec<_>>();
+        let columns = cells(&result["columns"]);
+        if !columns.is_empty() {
+            let table = table(&columns, items(&result["rows"]).map(cells));
+            table.lines().for_each(|line| out.text(format_args!("  {line}")));
         }
     }
     out.text(format_args!("Committed {}", committed.tid));
@@ -68,7 +74,7 @@ async fn transact(
         "tid": committed.tid.to_string(),
         "outcome": "committed",
         "pending": committed.pending.iter().map(ToString::to_string).collect::<Vec<_>>(),
-        "results": results.iter().map(object).collect::<Vec<_>>(),
+        "results": results,
     }));
     Ok(Exit::Done)
 }
@@ -88,25 +94,11 @@ fn aborted(tid: Tid, reason: &str, out: Output) -> Exit {
 fn cell(value: &Value) -> String {
     match value {
         Value::Null => "NULL".to_owned(),
-        Value::Bool(boolean) => boolean.to_string(),
-        Value::Int(integer) => integer.to_string(),
-        Value::Float(float) => float.to_string().replace("inf", "Infinity"),
-        Value::Text(text) => text.clone(),
-        Value::Bytes(bytes) => {
-            bytes.iter().fold("\\x".to_owned(), |text, byte| text + &format!("{byte:02x}"))
-        }
+        Value::String(text) => text.clone(),
+        other => other.to_string(),
     }
 }
 
-/// In the form that the HTTP API gives.
-fn object(result: &Rows) -> serde_json::Value {
-    let value = |value: &Value| match value {
-        Value::Null => json!(null),
-        Value::Bool(boolean) => json!(boolean),
-        Value::Int(integer) => json!(integer),
-        Value::Float(float) if float.is_finite() => json!(float),
-        other => json!(cell(other)),
-    };
-    let rows: Vec<Vec<_>> = result.rows.iter().map(|row| row.iter().map(value).collect()).collect();
-    json!({ "columns": result.columns, "rows": rows, "rows_affected": result.affected })
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
 }

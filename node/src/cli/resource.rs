@@ -1,8 +1,13 @@
 //! `betroth resource`.
 
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use betroth_api::v1::{AddResourceRequest, ListResourcesRequest, RemoveResourceRequest, Resource};
+use betroth_api::v1::{
+    AddResourceRequest, ListResourcesRequest, RemoveResourceRequest, Resource,
+    UpdateResourceRequest,
+};
+use betroth_resources::with_password;
 use serde_json::{Value, json};
 
 use super::admin::Admin;
@@ -15,11 +20,27 @@ pub enum Command {
     Add {
         /// What applications will call it
         name: String,
-        /// How the nodes reach it: postgres://user:password@host:5432/db
+        /// How the nodes reach it: postgres://user:password@host:5432/db, or mysql://...
         url: String,
+        #[command(flatten)]
+        password: Password,
         /// Let clients run SQL on it through the nodes, with this URL's rights
         #[arg(long)]
         allow_sql: bool,
+    },
+    /// Change a database's address, password or rights, with no restart
+    #[command(group = clap::ArgGroup::new("change").required(true).multiple(true)
+        .args(["url", "password_file", "password_env", "allow_sql"]))]
+    Update {
+        /// As `betroth resource list` shows it
+        name: String,
+        /// Another way to the same database, password included
+        url: Option<String>,
+        #[command(flatten)]
+        password: Password,
+        /// Whether clients may run SQL on it through the nodes
+        #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+        allow_sql: Option<bool>,
     },
     /// List the resources, and what is wrong with any
     List,
@@ -33,12 +54,52 @@ pub enum Command {
     },
 }
 
+/// Read by this command and not by a node, which would send whatever it read to any server named.
+#[derive(clap::Args)]
+#[group(multiple = false)]
+pub struct Password {
+    /// Take the password from this file, less a final newline
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+    /// Take the password from this environment variable
+    #[arg(long, value_name = "NAME")]
+    password_env: Option<String>,
+}
+
+impl Password {
+    fn read(self) -> Result<Option<String>, Failure> {
+        if let Some(path) = self.password_file {
+            let text = std::fs::read_to_string(&path).map_err(|error| {
+                Failure::usage(format!("cannot read {}: {error}", path.display()))
+            })?;
+            let line = text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text);
+            return Ok(Some(line.to_owned()));
+        }
+        // The name is not shown, in case it is the password by mistake.
+        let unset =
+            |_| Failure::usage("the variable that --password-env names is unset or not UTF-8");
+        self.password_env.map(|name| std::env::var(name).map_err(unset)).transpose()
+    }
+}
+
 pub async fn run(command: Command, admin: &Admin, out: Output) -> anyhow::Result<Exit> {
     match command {
-        Command::Add { name, url, allow_sql } => {
+        Command::Add { name, mut url, password, allow_sql } => {
+            if let Some(password) = password.read()? {
+                url = with_password(&url, &password)
+                    .map_err(|why| Failure::usage(why.to_string()))?;
+            }
             let added = add(admin, AddResourceRequest { name, url, allow_sql }).await?;
             out.text(format_args!("Added {} ({})", added.name, added.url));
             out.object(object(&added));
+        }
+        Command::Update { name, url, password, allow_sql } => {
+            let request =
+                UpdateResourceRequest { name, url, password: password.read()?, allow_sql };
+            let updated =
+                admin.call(async |mut node| node.update_resource(request.clone()).await).await?;
+            out.text(format_args!("Updated {} ({})", updated.name, updated.url));
+            out.object(object(&updated));
         }
         Command::List => {
             let resources = list(admin).await?;

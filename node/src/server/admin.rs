@@ -4,15 +4,11 @@ use std::sync::Arc;
 
 use betroth_api::v1;
 use betroth_api::v1::admin_server::Admin;
-use betroth_cluster::Command;
-use betroth_cluster::catalog::{ResourceKind, check_name};
-use betroth_commit::{Filter, Refusal, Xid};
-use betroth_resources::postgres;
+use betroth_commit::Refusal;
 use tonic::{Response, Status};
-use tracing::info;
 
 use super::proto::{self, parse_tid};
-use super::{clusters, status, transactions};
+use super::{clusters, resources, status, transactions};
 use crate::node::Node;
 
 type Call<T> = tonic::Request<T>;
@@ -31,7 +27,7 @@ impl Admin for Operator {
     }
 
     async fn add_resource(&self, call: Call<v1::AddResourceRequest>) -> Answer<v1::Resource> {
-        answer(add_resource(&self.0, call.into_inner()).await)
+        answer(resources::add(&self.0, call.into_inner()).await)
     }
 
     async fn list_resources(
@@ -41,11 +37,15 @@ impl Admin for Operator {
         answer(Ok(v1::ListResourcesResponse { resources: status::gather(&self.0).await.resources }))
     }
 
+    async fn update_resource(&self, call: Call<v1::UpdateResourceRequest>) -> Answer<v1::Resource> {
+        answer(resources::update(&self.0, call.into_inner()).await)
+    }
+
     async fn remove_resource(
         &self,
         call: Call<v1::RemoveResourceRequest>,
     ) -> Answer<v1::RemoveResourceResponse> {
-        answer(remove_resource(&self.0, call.into_inner()).await.map(|()| Default::default()))
+        answer(resources::remove(&self.0, call.into_inner()).await.map(|()| Default::default()))
     }
 
     async fn list_transactions(
@@ -92,45 +92,5 @@ impl Admin for Operator {
         call: Call<v1::RemovePeerRequest>,
     ) -> Answer<v1::RemovePeerResponse> {
         answer(clusters::remove(&self.0, call.into_inner()).await.map(|()| Default::default()))
-    }
-}
-
-async fn add_resource(node: &Node, add: v1::AddResourceRequest) -> Result<v1::Resource, Refusal> {
-    let v1::AddResourceRequest { name, url, allow_sql } = add;
-    check_name(&name).map_err(|refusal| Refusal::Invalid(refusal.to_string()))?;
-    let identity =
-        postgres::check(&url).await.map_err(|error| Refusal::Refused(error.to_string()))?;
-    let kind = ResourceKind::Postgres { url, identity, allow_sql };
-    let resource = status::resource(&name, &kind);
-    node.propose(Command::AddResource { name, kind }).await?;
-    info!(name = resource.name, url = resource.url, "added a resource");
-    Ok(resource)
-}
-
-async fn remove_resource(node: &Node, remove: v1::RemoveResourceRequest) -> Result<(), Refusal> {
-    let v1::RemoveResourceRequest { name, force } = remove;
-    node.catch_up().await?;
-    let catalog = node.cluster.state().catalog;
-    let known = catalog.resources.get(&name).ok_or(Refusal::NoSuchResource(name.clone()))?;
-    if !force && let Some(objection) = objection_to_removing(node, &name, &known.kind).await {
-        return Err(Refusal::Refused(format!(
-            "{objection}; try again later, or give --force and finish its branches by hand"
-        )));
-    }
-    node.propose(Command::RemoveResource { name: name.clone(), added: known.added }).await?;
-    info!(name, force, "removed a resource");
-    Ok(())
-}
-
-async fn objection_to_removing(node: &Node, name: &str, kind: &ResourceKind) -> Option<String> {
-    let filter = Filter { resource: Some(name.to_owned()), ..Filter::default() };
-    if let Some(objection) = transactions::any(node, &filter, name).await {
-        return Some(objection);
-    }
-    let ResourceKind::Postgres { url, identity, .. } = kind else { return None };
-    let prefix = Xid::prefix(node.layout.cluster, None);
-    match async { postgres::Database::new(url, identity)?.prepared(&prefix).await }.await {
-        Ok(prepared) => prepared.first().map(|xid| format!("branch {xid} is prepared in {name}")),
-        Err(error) => Some(format!("{name} cannot be checked for prepared branches: {error}")),
     }
 }

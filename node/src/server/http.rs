@@ -306,7 +306,7 @@ fn describe(tid: Tid, state_key: &str, standing: Standing) -> Value {
 async fn execute_whole(State(node): Shared, Body(body): Body<ExecuteWhole>) -> Answer {
     let ExecuteWhole { steps, timeout_ms, one_phase, superior, read_only } = body;
     let steps: Vec<_> = steps.into_iter().map(Into::into).collect();
-    sql::vet(&steps)?;
+    sql::vet(&node, &steps)?;
     let tid = begin_here(&node, Begin { timeout_ms, one_phase, superior, read_only }).await?;
     let unwanted = AbortOnDrop(&node, tid);
     let results = match node.execute(tid, steps).await {

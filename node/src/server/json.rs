@@ -34,7 +34,7 @@ fn param(value: Value) -> v1::Value {
     v1::Value { kind }
 }
 
-pub(super) fn results(results: v1::Results) -> Value {
+pub fn results(results: v1::Results) -> Value {
     let result = |v1::StepResult { columns, rows, rows_affected }| {
         let rows: Vec<Value> = rows.into_iter().map(row).collect();
         json!({ "columns": columns, "rows": rows, "rows_affected": rows_affected })

@@ -16,7 +16,7 @@ pub(super) fn parse_tid(text: &str) -> Result<Tid, Refusal> {
 pub(super) fn prepared_branches(
     branches: Vec<v1::PreparedBranch>,
 ) -> Result<Vec<PreparedBranch>, Refusal> {
-    let convert = |v1::PreparedBranch { number, resource, local_id }| {
+    let convert = |v1::PreparedBranch { number, resource, local_id, .. }| {
         let number = u16::try_from(number)
             .map_err(|_| Refusal::Invalid(format!("{number} is too large for a branch number")))?;
         let (number, local_id) = (BranchNumber(number), local_id.map(LocalId));

@@ -131,6 +131,7 @@ impl Session {
                 parse_tid(&tid).map(|tid| Request::Announce { session, tid, timeout_ms })
             }
             Some(Kind::Commit(commit)) => parse_tid(&commit.tid).and_then(|tid| {
+                commit.prepared.iter().try_for_each(|branch| self.check_database(branch))?;
                 let prepared = proto::prepared_branches(commit.prepared)?;
                 Ok(Request::Commit { tid, by: Committer::Session { session, prepared } })
             }),
@@ -149,6 +150,18 @@ impl Session {
             }),
             Err(refusal) => ticket.answer(Err(refusal)),
         }
+    }
+
+    /// An SDK remembers that a connection was admitted, and the resource may have been replaced.
+    fn check_database(&self, branch: &v1::PreparedBranch) -> Result<(), Refusal> {
+        let v1::PreparedBranch { resource, database, .. } = branch;
+        if !database.is_empty() && self.node.databases.is_another(resource, database) {
+            return Err(Refusal::Refused(format!(
+                "resource {resource:?} is no longer the database that its connection leads to; \
+                 connect to the one in the resource's URL"
+            )));
+        }
+        Ok(())
     }
 
     async fn serve(&self, kind: Option<Kind>) -> Answer {

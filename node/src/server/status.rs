@@ -6,7 +6,7 @@ use std::time::Duration;
 use betroth_api::v1;
 use betroth_cluster::Catalog;
 use betroth_cluster::catalog::ResourceKind;
-use betroth_resources::postgres;
+use betroth_resources::{Kind, redact};
 use betroth_types::NodeId;
 use futures::future::join_all;
 use tokio::time::timeout;
@@ -93,8 +93,8 @@ pub(super) fn name(catalog: &Catalog, node: Option<NodeId>) -> String {
 
 pub(super) fn resource(name: &str, kind: &ResourceKind) -> v1::Resource {
     let (kind, url, allow_sql) = match kind {
-        ResourceKind::Postgres { url, allow_sql, .. } => {
-            ("postgresql", postgres::redact(url), *allow_sql)
+        ResourceKind::Database { url, allow_sql, .. } => {
+            (Kind::of(url).map_or("database", Kind::name), redact(url), *allow_sql)
         }
         ResourceKind::Manager => ("manager", String::new(), false),
     };

@@ -41,12 +41,12 @@ impl Mark {
             ),
             // A sweep, which has no vote to hold the server to.
             (Mark::Absent, Outcome::Committed, None) => Finish::Done,
-            (Mark::Absent, Outcome::Committed, Some(MARKED)) => Finish::Damaged(
+            (Mark::Absent, Outcome::Committed, Some(MARKED)) => Finish::Hazard(
                 "the branch is gone and its mark is missing, so it was probably rolled back by \
                  hand, or lost in a restore from a backup; check its data"
                     .into(),
             ),
-            (Mark::Absent, Outcome::Committed, Some(_)) => Finish::Damaged(
+            (Mark::Absent, Outcome::Committed, Some(_)) => Finish::Hazard(
                 "someone else finished the branch, and the server cannot tell how; check its data"
                     .into(),
             ),

@@ -41,13 +41,17 @@ pub(super) fn fate(wanted: Outcome, status: Result<Option<&str>, Error>) -> Resu
         Ok(Some("aborted")) => Outcome::Aborted,
         Ok(Some(_)) => return Ok(Finish::Failed("another session is finishing it".into())),
         // So old that the server has dropped its status.
-        Ok(None) => return Ok(Finish::Done),
+        Ok(None) if wanted == Outcome::Aborted => return Ok(Finish::Done),
+        Ok(None) => {
+            let why = "the branch is gone, and the server has forgotten how; check its data";
+            return Ok(Finish::Hazard(why.into()));
+        }
         Err(error) if error.code() == Some(XID_IN_THE_FUTURE) => {
             return Ok(match wanted {
                 Outcome::Aborted => Finish::Done,
-                Outcome::Committed => Finish::Damaged(format!(
+                Outcome::Committed => Finish::Hazard(format!(
                     "the server has no trace of the branch, so it was probably restored from a \
-                     backup; redo the branch's work by hand: {error}"
+                     backup; check its data: {error}"
                 )),
             });
         }

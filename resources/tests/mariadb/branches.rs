@@ -24,7 +24,7 @@ async fn a_vanished_branch_is_judged_by_its_mark() {
         assert!(matches!(again, Ok(Finish::Failed(_))), "{again:?}");
     }
     assert!(matches!(site.node.finish(committed, Aborted, id).await, Finish::Damaged(_)));
-    assert!(matches!(site.node.finish(rolled_back, Committed, id).await, Finish::Damaged(_)));
+    assert!(matches!(site.node.finish(rolled_back, Committed, id).await, Finish::Hazard(_)));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -45,7 +45,7 @@ impl Raft {
             name: resource.name.to_owned(),
             kind: match resource.kind {
                 Kind::Manager => ResourceKind::Manager,
-                Kind::Database => ResourceKind::Postgres {
+                Kind::Database => ResourceKind::Database {
                     url: String::new(),
                     identity: String::new(),
                     allow_sql: true,

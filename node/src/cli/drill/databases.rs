@@ -54,6 +54,7 @@ impl Databases {
             application::begin(&connection, xid, false).await?;
             self.update(&connection, side, transfer).await?;
             prepared.push(v1::PreparedBranch {
+                database: String::new(),
                 number: xid.branch.0.into(),
                 resource: SIDES[side].to_owned(),
                 local_id: application::prepare(&connection, xid, &role).await?.map(|id| id.0),

@@ -169,7 +169,9 @@ fn object(dump: &LogDump, owner: Option<&str>, reading: &Reading, all: &Logs) ->
 
 fn kind(kind: &ResourceKind) -> &'static str {
     match kind {
-        ResourceKind::Postgres { .. } => "postgresql",
+        ResourceKind::Database { url, .. } => {
+            betroth_resources::Kind::of(url).map_or("database", |kind| kind.name())
+        }
         ResourceKind::Manager => "manager",
     }
 }
