@@ -3,7 +3,7 @@
 //! Invariant: from the horizon on, a transaction is here if and only if it has a commit record, or
 //! is a subordinate that has settled.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use betroth_types::Tenure;
 use roaring::RoaringTreemap;
@@ -36,6 +36,8 @@ pub(crate) struct History {
     committed: BTreeMap<Tenure, RoaringTreemap>,
     horizon: Option<Place>,
     milestones: VecDeque<Milestone>,
+    /// Commits that an operator gave up finishing. Whoever is left in doubt may ask at any time.
+    kept: BTreeSet<Tid>,
 }
 
 impl History {
@@ -45,8 +47,13 @@ impl History {
         }
     }
 
+    pub fn keep_for_ever(&mut self, tid: Tid) {
+        self.kept.insert(tid);
+    }
+
     pub fn has(&self, tid: Tid) -> bool {
         self.committed.get(&tid.tenure).is_some_and(|set| set.contains(tid.sequence))
+            || self.kept.contains(&tid)
     }
 
     pub fn reaches(&self, tid: Tid) -> bool {
@@ -62,6 +69,12 @@ impl History {
         for set in self.committed.values_mut() {
             set.optimize();
         }
+    }
+
+    /// A milestone from a clock that has since been set back would hold up all later ones.
+    pub fn rewind(&mut self, wall_ms: u64) {
+        let ahead = self.milestones.iter_mut().rev().take_while(|it| it.wall_ms > wall_ms);
+        ahead.for_each(|milestone| milestone.wall_ms = wall_ms);
     }
 
     pub fn wants_milestone(&self, wall_ms: u64, interval_ms: u64) -> bool {

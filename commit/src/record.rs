@@ -35,6 +35,8 @@ pub enum Record {
     /// Replaces what was known of the transaction's damage.
     Damage(Damage),
     Forget(Tid),
+    /// Ends a commit that has not reached everyone. Its outcome never leaves the history.
+    Abandon(Tid),
 }
 
 /// One manager's part of a transaction.
@@ -108,6 +110,13 @@ impl Part {
     fn bytes(&self) -> usize {
         let branch = |branch: &PreparedBranch| 12 + branch.resource.len().max(24);
         56 + 24 * self.ancestors.len() + self.branches.iter().map(branch).sum::<usize>()
+    }
+}
+
+impl Damage {
+    fn bytes(&self) -> usize {
+        let findings = self.findings.iter().map(|finding| 28 + finding.text.len());
+        56 + 24 * self.untold.len() + findings.sum::<usize>()
     }
 }
 
@@ -198,8 +207,19 @@ impl LogState {
                     promise.forced = Some(outcome);
                 }
             }
-            Record::Damage(damage) => drop(self.damage.insert(damage.tid, damage)),
-            Record::Forget(tid) => drop(self.damage.remove(&tid)),
+            Record::Damage(damage) => {
+                self.apply(Record::Forget(damage.tid));
+                self.bytes += damage.bytes();
+                self.damage.insert(damage.tid, damage);
+            }
+            Record::Forget(tid) => {
+                let dropped = self.damage.remove(&tid);
+                self.bytes = self.bytes.saturating_sub(dropped.map_or(0, |damage| damage.bytes()));
+            }
+            Record::Abandon(tid) => {
+                self.history.keep_for_ever(tid);
+                self.settle(tid);
+            }
         }
     }
 

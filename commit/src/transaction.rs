@@ -158,6 +158,8 @@ pub(crate) struct Branch {
     pub local_id: Option<LocalId>,
     /// It is expected to vote read-only.
     pub reads_only: bool,
+    /// An earlier tenure may or may not have prepared it.
+    pub unproven: bool,
     pub state: BranchState,
 }
 
@@ -180,7 +182,7 @@ pub(crate) enum BranchState {
 impl From<PreparedBranch> for Branch {
     fn from(PreparedBranch { number, resource, runner, local_id }: PreparedBranch) -> Branch {
         let state = BranchState::Prepared;
-        Branch { number, resource, runner, local_id, reads_only: false, state }
+        Branch { number, resource, runner, local_id, reads_only: false, unproven: false, state }
     }
 }
 
@@ -283,7 +285,8 @@ impl Transaction {
     pub fn add_branch(&mut self, resource: &str, runner: Runner, reads_only: bool) -> Target {
         let number = BranchNumber(BranchNumber::FIRST_GIVEN_BY_NODE.0 + self.branches.len() as u16);
         let (resource, state) = (resource.to_owned(), BranchState::Working);
-        let branch = Branch { number, resource, runner, local_id: None, reads_only, state };
+        let branch =
+            Branch { number, resource, runner, local_id: None, reads_only, unproven: false, state };
         let target = branch.target(self.tid);
         self.branches.push(branch);
         target

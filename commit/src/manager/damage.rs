@@ -9,12 +9,14 @@ use super::Manager;
 use super::requests::Answer;
 use super::subordinate::{forced_to, problem};
 use super::superior::MAX_DEPTH;
-use crate::transaction::{Awaited, Branch, BranchState, Phase, Retry, Transaction};
+use crate::transaction::{Awaited, Branch, BranchState, Ending, Phase, Retry, Transaction};
 use crate::{
     CallId, Damage, Finding, Message, Outcome, Record, Refusal, Reply, Response, Runner, Standing,
     Tid, Urgency, Verdict,
 };
 
+/// Further reports are refused, and their senders keep them.
+const MAX_DAMAGED: usize = 1000;
 const MAX_FINDINGS: usize = 32;
 const MAX_TEXT_BYTES: usize = 1024;
 
@@ -84,6 +86,11 @@ impl Manager {
         if above.len() >= MAX_DEPTH || findings.is_empty() {
             return Err(Refusal::Invalid("the report is malformed".to_owned()));
         }
+        let is_full = self.log.damage.len() >= MAX_DAMAGED || !self.has_room;
+        if is_full && !self.log.damage.contains_key(&tid) {
+            let why = "its log holds all the damage that it can; forget some there";
+            return Err(Refusal::Unavailable(why.to_owned()));
+        }
         let damage = self.add_findings(tid, findings, above);
         self.append_and_reply(Record::Damage(damage), call, Response::Noted.into());
         Ok(None)
@@ -97,7 +104,10 @@ impl Manager {
     ) -> Damage {
         let known = self.log.damage.get(&tid);
         let mut findings = known.map(|damage| damage.findings.clone()).unwrap_or_default();
-        for mut finding in new.into_iter().take(MAX_FINDINGS.saturating_sub(findings.len())) {
+        for mut finding in new {
+            if findings.len() >= MAX_FINDINGS {
+                break;
+            }
             finding.text.truncate(finding.text.floor_char_boundary(MAX_TEXT_BYTES));
             findings.insert(finding);
         }
@@ -169,13 +179,13 @@ impl Manager {
             }
             _ => {}
         }
-        self.change(tid, |_, txn| {
+        self.change(tid, |manager, txn| {
+            if matches!(txn.phase, Phase::Finishing { ending: Ending::Logged, .. }) {
+                manager.append(Record::Abandon(tid), Urgency::Lazy);
+            }
             txn.branches.iter_mut().for_each(|branch| branch.state = BranchState::Finished);
             txn.superior.iter_mut().for_each(|superior| superior.forced = false);
         });
-        if self.settled.0.contains(&tid) {
-            self.write_settled(Urgency::Lazy);
-        }
         self.reports.remove(&tid);
         self.append_and_reply(Record::Forget(tid), call, Reply::Done);
         Ok(None)

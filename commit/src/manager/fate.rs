@@ -60,6 +60,12 @@ impl Manager {
         if tid.tenure == self.tenure && !(1..self.next_sequence).contains(&tid.sequence) {
             return Err(Refusal::NoSuchTransaction(tid));
         }
+        // Nor must one that was issued with the other letter.
+        let leased = tid.tenure == self.tenure && self.leases.holder(tid.sequence).is_some();
+        let twin = Tid { one_phase: !tid.one_phase, ..tid };
+        if (leased && !tid.one_phase) || self.live.contains_key(&twin) {
+            return Err(Refusal::NoSuchTransaction(tid));
+        }
         Ok(())
     }
 

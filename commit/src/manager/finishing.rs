@@ -17,7 +17,8 @@ impl Manager {
         let (committed, now_ms) = (ending.outcome() == Outcome::Committed, self.now.steady_ms);
         for branch in &mut txn.branches {
             // Unless the branch prepared, a database that crashes gives its id to another.
-            if !committed && branch.state != BranchState::Prepared {
+            branch.unproven &= !committed;
+            if !committed && branch.state != BranchState::Prepared && !branch.unproven {
                 branch.local_id = None;
             }
             branch.state = match (branch.runner, &branch.state) {
@@ -48,8 +49,12 @@ impl Manager {
             |state: &BranchState| matches!(state, BranchState::Finishing(r) if r.tries == 0);
         let tried = !txn.branches.iter().any(|branch| untried(&branch.state));
         let all_over = txn.branches.iter().all(|branch| branch.is_over());
-        // For an abort one try is enough: a sweep or an inquiry finds whatever stays prepared.
-        let done = self.is_durable(txn) && if ending == Ending::Logged { all_over } else { tried };
+        // For an abort one try is enough, since a sweep or an inquiry finds whatever stays prepared.
+        // But neither would see that someone else has committed a logged branch.
+        let watched = self.log.keeps(txn.tid)
+            && txn.branches.iter().any(|branch| branch.local_id.is_some() && !branch.is_over());
+        let finished = if ending == Ending::Logged { all_over } else { tried && !watched };
+        let done = finished && self.is_durable(txn);
         if tried || late {
             self.tell_outcome(txn, &ending);
         }
@@ -125,6 +130,12 @@ impl Manager {
     ) {
         let Some(branch) = txn.branch(number) else { return };
         let BranchState::Finishing(retry) = &mut branch.state else { return };
+        let result = match result {
+            Finish::Damaged(why) if branch.unproven => Finish::Hazard(format!(
+                "unless it never prepared, and its database has crashed since, {why}"
+            )),
+            result => result,
+        };
         let hazard = matches!(result, Finish::Hazard(_));
         match result {
             Finish::Done => branch.state = BranchState::Finished,

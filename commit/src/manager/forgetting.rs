@@ -37,21 +37,18 @@ impl Manager {
         std::mem::take(&mut self.settled.0)
     }
 
-    pub(super) fn write_settled(&mut self, urgency: Urgency) {
-        let settled = self.take_settled();
-        self.append(Record::Settled(settled), urgency);
-    }
-
     pub(super) fn write_settled_if_idle(&mut self) {
         let (settled, since_ms) = &self.settled;
         if !settled.is_empty() && since_ms + self.config.settle_ms <= self.now.steady_ms {
-            self.write_settled(Urgency::Lazy);
+            let settled = self.take_settled();
+            self.append(Record::Settled(settled), Urgency::Lazy);
         }
     }
 
     /// Forgets outcomes that are old enough, and that no resource or log can still need.
     pub(super) fn age_history(&mut self) {
         let (wall_ms, history_ms) = (self.now.wall_ms, self.config.history_ms);
+        self.log.history.rewind(wall_ms);
         if self.log.history.wants_milestone(wall_ms, history_ms / MILESTONES_PER_HISTORY) {
             let floor = self.lowest_undecided();
             self.log.history.add_milestone(Milestone { wall_ms, floor });

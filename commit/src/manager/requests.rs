@@ -88,16 +88,29 @@ impl Manager {
         if !self.has_room {
             return Err(Refusal::Full);
         }
-        if self.live.len() >= self.config.max_transactions {
-            let why = "this node has too many unfinished transactions; see `betroth txn list`";
-            return Err(Refusal::Unavailable(why.to_owned()));
-        }
+        self.check_count()?;
         let first = self.next_sequence;
         if first + u64::from(count) > SEQUENCE_END {
             return Err(Refusal::Unavailable("this node has used up its TIDs; restart it".into()));
         }
         self.next_sequence += u64::from(count);
         Ok(first)
+    }
+
+    pub(super) fn check_count(&self) -> Result<(), Refusal> {
+        if self.live.len() >= self.config.max_transactions {
+            let why = "this node has too many unfinished transactions; see `betroth txn list`";
+            return Err(Refusal::Unavailable(why.to_owned()));
+        }
+        Ok(())
+    }
+
+    /// As [`Manager::sight`], for new work. A lease may be older than the crowding.
+    fn admit(&mut self, tid: Tid) -> Result<(), Refusal> {
+        if self.unseen_by(tid).is_some() {
+            self.check_count()?;
+        }
+        self.sight(tid, false).map_err(|ending| too_late(ending.standing()))
     }
 
     pub(super) fn deadline_ms(&self, timeout_ms: Option<u64>) -> Result<u64, Refusal> {
@@ -175,7 +188,7 @@ impl Manager {
         timeout_ms: Option<u64>,
     ) -> Result<Reply, Refusal> {
         let announced_ms = self.deadline_ms(timeout_ms.map(|ms| ms.min(MAX_TIMEOUT_MS)))?;
-        self.sight(tid, false).map_err(|ending| too_late(ending.standing()))?;
+        self.admit(tid)?;
         self.change(tid, |_, txn| {
             if let Phase::Active { deadline_ms, .. } = &mut txn.phase
                 && txn.session == Some(session)
@@ -189,7 +202,7 @@ impl Manager {
 
     fn enlist(&mut self, tid: Tid, resources: &[String], runner: Runner) -> Result<Reply, Refusal> {
         resources.iter().try_for_each(|resource| self.check_resource(resource, runner))?;
-        self.sight(tid, false).map_err(|ending| too_late(ending.standing()))?;
+        self.admit(tid)?;
         let added = self.change(tid, |manager, txn| manager.add_branches(txn, resources, runner));
         added.unwrap_or(Err(Refusal::NoSuchTransaction(tid))).map(Reply::Branches)
     }

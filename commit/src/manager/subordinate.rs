@@ -47,6 +47,7 @@ impl Manager {
             return Err(Refusal::Context(ContextProblem::UnknownCluster, why));
         }
         let limit_ms = timeout_ms.map(|_| self.deadline_ms(timeout_ms)).transpose()?;
+        self.check_count()?;
         let (session, tid) = match leased {
             Some((session, tid)) if self.unseen_by(tid) == Some(session) => (Some(session), tid),
             Some(_) => return Err(Refusal::Refused("the TID is not free in a lease".to_owned())),
@@ -108,7 +109,7 @@ impl Manager {
         // An application's branches were seen prepared before the record was written.
         let unproven = |runner| early && !matches!(runner, Runner::Sdk | Runner::Caller);
         for branch in txn.branches.iter_mut().filter(|branch| unproven(branch.runner)) {
-            branch.state = BranchState::Working;
+            (branch.state, branch.unproven) = (BranchState::Working, true);
         }
         self.put(txn);
     }

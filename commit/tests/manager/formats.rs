@@ -64,6 +64,7 @@ fn records_and_snapshots_keep_their_bytes() {
     let closing = [
         (Record::End(TID), [&[1, 1], &tid[..]].concat()),
         (Record::Settled(vec![TID]), [&[1, 3, 1], &tid[..]].concat()),
+        (Record::Abandon(TID), [&[1, 7], &tid[..]].concat()),
         (Record::Forget(TID), [&[1, 6], &tid[..]].concat()),
     ];
     for (record, bytes) in kept.iter().chain(&closing) {
@@ -79,7 +80,7 @@ fn records_and_snapshots_keep_their_bytes() {
         [&[1, 1], &tid[..], &tid, &rest].concat(),
         [&[1], &other_tid[..], &other_tid, &rest, &[1, 1, 1]].concat(),
         [&[1], &tid[..], &damaged].concat(),
-        [&[1, 1, 3, 30], &roaring[..], &[0, 0]].concat(),
+        [&[1, 1, 3, 30], &roaring[..], &[0, 0, 0]].concat(),
     ]
     .concat();
     let mut state = LogState::replay(None, &kept.map(|(_, bytes)| bytes)).unwrap();

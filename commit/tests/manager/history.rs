@@ -90,3 +90,19 @@ fn a_run_of_commits_costs_a_checkpoint_almost_nothing() {
     }
     assert!(bench.manager.snapshot().len() < 100);
 }
+
+#[test]
+fn a_clock_that_ran_ahead_does_not_keep_the_history_from_ageing() {
+    let (mut bench, day_ms) = (Bench::new(), 24 * 60 * 60 * 1000);
+    let tid = bench.begin(false);
+    bench.commit(tid, &[]);
+    bench.flush();
+    bench.now.wall_ms += 1000 * day_ms;
+    bench.pass(1);
+    bench.now.wall_ms -= 1000 * day_ms;
+    for _ in 0..4 {
+        bench.pass(day_ms);
+        bench.sweep_with(|_| Ok(Vec::new()));
+    }
+    assert_eq!(bench.state(tid, false), State::Unknown);
+}

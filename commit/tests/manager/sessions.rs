@@ -116,3 +116,30 @@ fn a_branch_that_the_node_could_not_recover_aborts_the_commit() {
     let call = bench.commit_as_sdk(tid);
     assert_eq!(bench.told(call), Some(ABORTED));
 }
+
+#[test]
+fn a_tid_with_the_other_letter_is_not_presumed_aborted() {
+    let mut bench = Bench::new();
+    for tid in [bench.lease(), bench.begin(false), bench.begin(true)] {
+        let twin = Tid { one_phase: !tid.one_phase, ..tid };
+        let answer = bench.ask(Request::Abort { tid: twin, prepared: true });
+        assert_eq!(answer, Err(Refusal::NoSuchTransaction(twin)));
+    }
+}
+
+#[test]
+fn a_lease_does_not_get_round_the_limit_on_transactions() {
+    let mut bench = Bench::new();
+    let (first, config) = (bench.lease(), Config { max_transactions: 3, ..Config::default() });
+    bench.manager = Manager::new(
+        first.cluster,
+        first.log,
+        first.tenure,
+        LogState::default(),
+        config,
+        bench.now,
+    );
+    let announce = |tid| Request::Announce { session: SESSION, tid, timeout_ms: None };
+    let tids = std::iter::successors(Some(bench.lease()), |tid| Some(next(*tid)));
+    assert_eq!(tids.take_while(|tid| bench.ask(announce(*tid)).is_ok()).count(), 3);
+}

@@ -7,6 +7,15 @@ use crate::forest::Forest;
 
 const DAY_MS: u64 = 24 * 60 * 60 * 1000;
 
+/// Lets one log's history expire, as far as it may.
+fn age(forest: &mut Forest, log: usize) {
+    for _ in 0..8 {
+        forest.logs[log].pass(DAY_MS);
+        forest.logs[log].sweep_with(|_| Ok(Vec::new()));
+        forest.run();
+    }
+}
+
 #[test]
 fn each_edge_of_a_mixed_tree_costs_what_its_variant_should() {
     let mut forest = Forest::of(&[1, 1, 2, 2]);
@@ -135,22 +144,15 @@ fn the_history_outlasts_a_prepare_record_that_can_be_replayed() {
     let mut forest = Forest::of(&[1, 1]);
     let tids = forest.chain(["a", "a"]);
     forest.commit(tids[0]);
-    let age = |forest: &mut Forest| {
-        for _ in 0..4 {
-            forest.logs[0].pass(DAY_MS);
-            forest.logs[0].sweep_with(|_| Ok(Vec::new()));
-            forest.run();
-        }
-    };
     forest.stalled = vec![1];
-    age(&mut forest);
+    age(&mut forest, 0);
     forest.kill(1);
     assert_eq!(forest.states(tids), [COMMITTED, State::Prepared]);
     forest.stalled.clear();
     forest.run();
     assert_eq!(forest.states(tids), [COMMITTED; 2]);
 
-    age(&mut forest);
+    age(&mut forest, 0);
     forest.kill(1);
     assert_eq!(forest.states(tids), [State::Unknown, COMMITTED]);
 }
@@ -358,7 +360,46 @@ fn a_commit_that_waits_for_a_removed_peer_can_be_forgotten() {
     forest.ask(1, Request::Forget { tid: tids[1] }).unwrap();
     forest.kill(1);
     assert_eq!(forest.logs[1].manager.census(), Census::default());
+    let other = forest.logs[1].begin(false);
+    age(&mut forest, 1);
+    assert_eq!(forest.states([other]), [State::Unknown]);
     forest.cut.clear();
     forest.pass(2_000);
-    assert_eq!(forest.states(tids), [COMMITTED; 3]);
+    assert_eq!(forest.states([tids[1], tids[2]]), [COMMITTED; 2]);
+}
+
+#[test]
+fn a_logged_branch_is_watched_until_its_rollback_is_seen_through() {
+    for (cluster, hazard) in [(2, false), (1, true)] {
+        let mut forest = Forest::of(&[1, cluster]);
+        forest.b_votes = Some(Vote::Yes(Some(LocalId(8))));
+        forest.b_finishes = Finish::Failed("b is down".into());
+        let tids = forest.chain(["a", "b"]);
+        forest.stalled = vec![0];
+        forest.commit(tids[0]);
+        forest.kill(1);
+        forest.kill(0);
+        forest.stalled.clear();
+        forest.pass(10_000);
+        forest.b_finishes = Finish::Damaged("a DBA committed it".into());
+        forest.pass(4_000);
+        let found = forest.view(tids[0]).standing.damage;
+        assert_eq!(found.iter().map(|finding| finding.hazard).collect::<Vec<_>>(), [hazard]);
+    }
+}
+
+#[test]
+fn reports_of_damage_are_bounded_and_none_is_dropped_below_the_bound() {
+    let mut forest = Forest::of(&[1, 2]);
+    let [root, part] = forest.chain(["a", "a"]);
+    forest.kill(0);
+    let mut report = |sequence, count| {
+        let finding = |n: u8| Finding { at: part, hazard: false, text: format!("{n:02}") };
+        let message =
+            Message::Report { findings: (0..count).map(finding).collect(), above: vec![] };
+        forest.ask(0, Request::Call(Envelope { from: part, to: Tid { sequence, ..root }, message }))
+    };
+    assert_eq!((1..2000).take_while(|sequence| report(*sequence, 20).is_ok()).count(), 1000);
+    report(root.sequence, 50).unwrap();
+    assert_eq!(forest.view(root).standing.damage.len(), 32);
 }

@@ -192,11 +192,20 @@ struct Commit {
 struct Nothing {}
 
 async fn begin(State(node): Shared, Body(begin): Body<Begin>) -> Answer {
-    let tid = begin_here(&node, begin).await?.to_string();
+    let tid = begin_here(node, begin).await?.keep().to_string();
     ok(json!({ "tid": tid, "context": tid }))
 }
 
-async fn begin_here(node: &Node, begin: Begin) -> Result<Tid, Refusal> {
+/// Runs to its end even if the caller hangs up, since a superior would wait for a lost subordinate.
+async fn begin_here(node: Arc<Node>, begin: Begin) -> Result<AbortOnDrop, Refusal> {
+    let task = tokio::spawn(async move {
+        let tid = begin_or_attach(&node, begin).await?;
+        Ok(AbortOnDrop(Some(node), tid))
+    });
+    task.await.unwrap_or_else(|error| Err(Refusal::Unavailable(error.to_string())))
+}
+
+async fn begin_or_attach(node: &Node, begin: Begin) -> Result<Tid, Refusal> {
     let Begin { timeout_ms, one_phase, superior, read_only } = begin;
     let own = node.own_tenure(READY_PATIENCE).await?;
     if let Some(context) = superior {
@@ -307,8 +316,9 @@ async fn execute_whole(State(node): Shared, Body(body): Body<ExecuteWhole>) -> A
     let ExecuteWhole { steps, timeout_ms, one_phase, superior, read_only } = body;
     let steps: Vec<_> = steps.into_iter().map(Into::into).collect();
     sql::vet(&node, &steps)?;
-    let tid = begin_here(&node, Begin { timeout_ms, one_phase, superior, read_only }).await?;
-    let unwanted = AbortOnDrop(&node, tid);
+    let begin = Begin { timeout_ms, one_phase, superior, read_only };
+    let unwanted = begin_here(node.clone(), begin).await?;
+    let tid = unwanted.1;
     let results = match node.execute(tid, steps).await {
         Ok(results) => results,
         Err(Refusal::Aborted(reason)) => {
@@ -320,7 +330,7 @@ async fn execute_whole(State(node): Shared, Body(body): Body<ExecuteWhole>) -> A
         }
         Err(refusal) => return Err(refusal.into()),
     };
-    std::mem::forget(unwanted);
+    unwanted.keep();
     let by = Committer::Caller { prepared: Vec::new() };
     let mut answer = decide(&node, tid, Request::Commit { tid, by }).await?;
     answer.1["results"] = json::results(results);
@@ -328,11 +338,20 @@ async fn execute_whole(State(node): Shared, Body(body): Body<ExecuteWhole>) -> A
 }
 
 /// No one else knows the TID, so if the caller hangs up, nothing would end it before its timeout.
-struct AbortOnDrop<'a>(&'a Node, Tid);
+struct AbortOnDrop(Option<Arc<Node>>, Tid);
 
-impl Drop for AbortOnDrop<'_> {
+impl AbortOnDrop {
+    fn keep(mut self) -> Tid {
+        self.0 = None;
+        self.1
+    }
+}
+
+impl Drop for AbortOnDrop {
     fn drop(&mut self) {
-        self.0.engine.tell(self.1.log, Request::Abort { tid: self.1, prepared: false });
+        if let Some(node) = &self.0 {
+            node.engine.tell(self.1.log, Request::Abort { tid: self.1, prepared: false });
+        }
     }
 }
 

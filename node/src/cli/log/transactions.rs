@@ -108,6 +108,7 @@ fn summary(record: &Record) -> (&'static str, Option<Tid>, String) {
         Record::Settled(tids) => ("settled", None, counted(tids.len() as u64, "subordinate")),
         Record::Resolve { tid, outcome } => ("resolve", Some(*tid), outcome.to_string()),
         Record::Damage(damage) => ("damage", Some(damage.tid), String::new()),
+        Record::Abandon(tid) => ("abandon", Some(*tid), String::new()),
         Record::Forget(tid) => ("forget", Some(*tid), String::new()),
     }
 }
