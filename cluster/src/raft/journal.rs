@@ -9,7 +9,8 @@
 //! | | The body: a list of changes |
 //!
 //! A bad record is a torn tail unless a later one says that it was durable. An empty record
-//! follows each flush, so that there is a later one to say so.
+//! follows each flush, so that there is a later one to say so. It begins the next 4 KiB block, so
+//! that no block with flushed records is written again, or is lost together with its witness.
 
 use std::fs::{File, OpenOptions};
 use std::io;
@@ -24,6 +25,7 @@ use crate::data_dir::{DataDir, HEADER_BYTES, damaged, read_file};
 
 pub(super) const FILE: &str = "raft-log";
 const HEAD_BYTES: usize = 20;
+pub(super) const BLOCK_BYTES: usize = 4096;
 
 pub(super) struct Journal {
     file: File,
@@ -38,7 +40,7 @@ impl Journal {
         let record = encode(changes, start, start)?;
         let len = start + record.len() as u64;
         let mut journal = Journal { file: dir.replace(FILE, &record)?, len, durable: len };
-        journal.write(&[])?;
+        journal.vouch()?;
         Ok(journal)
     }
 
@@ -47,9 +49,13 @@ impl Journal {
         let bytes = read_file(&path)?.ok_or_else(|| damaged(&path, "it is missing"))?;
         let mut changes = Vec::new();
         let mut end = HEADER_BYTES;
-        while let Some((_, body)) = decode(&bytes, end) {
+        loop {
+            let next_block = end.next_multiple_of(BLOCK_BYTES);
+            let witness = decode(&bytes, next_block).filter(|(durable, _)| *durable == end as u64);
+            let at = if witness.is_some() { next_block } else { end };
+            let Some((_, body)) = decode(&bytes, at) else { break };
             changes.extend(codec::decode::<Vec<Change>>(body).map_err(|e| damaged(&path, e))?);
-            end += HEAD_BYTES + body.len();
+            end = at + HEAD_BYTES + body.len();
         }
         let mut later = (end..bytes.len()).filter_map(|offset| decode(&bytes, offset));
         if end == HEADER_BYTES || later.any(|(durable, _)| durable > end as u64) {
@@ -77,7 +83,11 @@ impl Journal {
 
     pub fn flush(&mut self) -> io::Result<()> {
         self.file.sync_data()?;
-        self.durable = self.len;
+        self.vouch()
+    }
+
+    fn vouch(&mut self) -> io::Result<()> {
+        (self.durable, self.len) = (self.len, self.len.next_multiple_of(BLOCK_BYTES as u64));
         self.write(&[])
     }
 }

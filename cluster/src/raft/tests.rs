@@ -9,7 +9,7 @@ use openraft::testing::log::{StoreBuilder, Suite};
 use openraft::{RaftLogReader, StorageError};
 use tempfile::TempDir;
 
-use super::journal::{self, Journal};
+use super::journal::{self, BLOCK_BYTES, Journal};
 use super::stored::{Change, Id, Payload};
 use super::{LogStore, Machine, Types, Vote};
 use crate::data_dir::DataDir;
@@ -84,7 +84,7 @@ fn half_flushed(dir: &DataDir) -> (Vec<u8>, usize) {
 fn a_torn_tail_is_cut_and_the_log_goes_on() {
     let (_root, dir) = fresh();
     let (whole, durable) = half_flushed(&dir);
-    for at in durable..whole.len() {
+    for at in durable.next_multiple_of(BLOCK_BYTES)..whole.len() {
         let mut holed = whole.clone();
         holed[at] ^= 0x10;
         for torn in [&whole[..at], &holed] {
@@ -99,14 +99,17 @@ fn a_torn_tail_is_cut_and_the_log_goes_on() {
 }
 
 #[test]
-fn damage_to_any_flushed_byte_is_an_error_and_changes_nothing() {
+fn damage_to_any_flushed_byte_or_block_is_an_error_and_changes_nothing() {
     let (_root, dir) = fresh();
     let (whole, durable) = half_flushed(&dir);
-    for at in 0..durable {
+    let written = |at: &usize| whole[*at] != 0;
+    let flipped = (0..durable).filter(written).map(|at| (at..at + 1, whole[at] ^ 0x10));
+    let wiped = (0..durable).step_by(BLOCK_BYTES).map(|at| (at..at + BLOCK_BYTES, 0));
+    for (range, byte) in flipped.chain(wiped) {
         let mut damaged = whole.clone();
-        damaged[at] ^= 0x10;
+        damaged[range.clone()].fill(byte);
         fs::write(dir.file(journal::FILE), &damaged).unwrap();
-        assert!(matches!(Journal::open(&dir), Err(StartError::Damaged { .. })), "{at}");
+        assert!(matches!(Journal::open(&dir), Err(StartError::Damaged { .. })), "{range:?}");
         assert_eq!(fs::read(dir.file(journal::FILE)).unwrap(), damaged);
     }
 }

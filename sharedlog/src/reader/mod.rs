@@ -2,7 +2,7 @@
 //!
 //! It works in rounds. The first reads the head of every extent, which shows how far the writer
 //! came. Later ones read whole extents from there backwards, until the newest complete snapshot
-//! and all that follows it are in hand.
+//! and all that follows it, to the end of the last extent, are in hand.
 //!
 //! | Where the chain of batches stops | Verdict |
 //! |---|---|
@@ -197,7 +197,10 @@ impl Reader {
         let snapshot = self.chain.newest_snapshot();
         let end = self.chain.end_from(snapshot.map_or(Position(0), |start| start.batch));
         let durable = self.chain.durable;
-        if snapshot.is_some() && self.complete(self.layout.ordinal_of(end)) {
+        // Damage may have wiped the head of a later extent, and left headers further in.
+        let rest: Vec<u32> =
+            self.images.range(self.layout.ordinal_of(end)..).map(|e| *e.0).collect();
+        if snapshot.is_some() && rest.into_iter().filter(|&n| self.complete(n)).count() > 0 {
             return None;
         }
         if snapshot.is_none() || end < durable {

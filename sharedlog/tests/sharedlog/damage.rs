@@ -90,6 +90,20 @@ fn a_long_wiped_stretch_is_not_taken_for_the_end() {
 }
 
 #[test]
+fn a_wiped_stretch_across_two_extents_is_not_taken_for_the_end() {
+    let mut world = World::new(4096, 6);
+    let mut host = world.take_over(None);
+    host.checkpoints = false;
+    (0..34).for_each(|_| world.commit(&mut host, 50_000));
+    let extent_of = |batch: (u64, u64)| (batch.0 - host.batches[0].0) / ((2 << 20) - 1024);
+    let next = host.batches.iter().position(|batch| extent_of(*batch) != 0).unwrap();
+    let (last, first) = (host.batches[next - 1], host.batches[next]);
+    world.disk.put(last.0, &vec![0; last.1 as usize]);
+    world.disk.put(first.0, &vec![0; 512 << 10]);
+    assert!(matches!(world.replay(&host), Err(End::Damaged(Damage::LostBatch { .. }))));
+}
+
+#[test]
 fn a_base_without_an_opening_record_is_damaged_and_not_empty() {
     let no_opening = Err(End::Damaged(Damage::NoOpening { tenure: tenure(1) }));
     for records in [0, 2] {

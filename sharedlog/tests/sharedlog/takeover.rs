@@ -212,13 +212,13 @@ fn a_record_that_holds_a_batch_is_not_taken_for_one() {
 }
 
 #[test]
-fn a_takeover_reads_one_extent_and_the_heads_of_the_others() {
+fn a_takeover_reads_a_quiet_logs_two_extents_once() {
     let mut world = World::new(8192, 5);
     let mut old = world.take_over(None);
     world.commit(&mut old, 8);
     world.disk.bytes_read = 0;
     assert_eq!(world.take_over(old.as_base()).replayed, Some(1));
-    assert!(world.disk.bytes_read < (4096 + 256 + 8) << 10, "{}", world.disk.bytes_read);
+    assert!(world.disk.bytes_read < (2 * 4096 + 8) << 10, "{}", world.disk.bytes_read);
 }
 
 #[test]
