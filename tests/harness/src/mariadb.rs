@@ -50,7 +50,8 @@ impl MariaDb {
         install.args(["--auth-root-authentication-method=normal", "--debug-no-sync"]);
         let made = install.output().expect("run mariadb-install-db");
         assert!(made.status.success(), "{}", String::from_utf8_lossy(&made.stderr));
-        let grant = "CREATE USER IF NOT EXISTS root; GRANT ALL ON *.* TO root WITH GRANT OPTION;\n";
+        let grant =
+            "CREATE USER IF NOT EXISTS root;\nGRANT ALL ON *.* TO root WITH GRANT OPTION;\n";
         std::fs::write(server.dir.path().join("init"), grant).expect("write the init file");
         server.restart();
         server

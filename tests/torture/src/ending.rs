@@ -8,6 +8,7 @@ use serde_json::Value;
 use crate::app::APPS;
 use crate::checker::Evidence;
 use crate::journal::{Event, Reader};
+use crate::ledger::Ledger;
 use crate::network::NODES;
 use crate::world::{Met, World, items, unless};
 
@@ -27,6 +28,9 @@ pub fn drain(world: &mut World) -> Result<()> {
     world.wait(|world| {
         let prepared = world.prepared()?;
         Ok(unless(!prepared.is_empty(), || format!("these stay prepared: {prepared:?}"))
+            .and_then(|()| {
+                unless(world.ledgers.iter().any(Ledger::is_locked), || "rows stay locked".into())
+            })
             .and_then(|()| all_finished(world))
             .and_then(|()| space_is_back(world, attempts as u64)))
     })

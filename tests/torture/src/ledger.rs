@@ -4,13 +4,17 @@
 //! lost some of its work shows too. Nothing is unique, so work done twice shows as well.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 
 use anyhow::{Context, Result, ensure};
-use betroth_harness::postgres::{Database, Postgres};
+use betroth_harness::mariadb::MariaDb;
+use betroth_harness::postgres::Postgres;
 
 use crate::network::Host;
 
-pub const RESOURCES: [&str; 2] = ["orders", "billing"];
+pub const RESOURCES: [&str; 3] = ["orders", "billing", "stock"];
+/// The one of them that is not PostgreSQL.
+pub const MARIADB: usize = 2;
 pub const PARTS: usize = 2;
 
 /// The trigger runs as a branch prepares. It makes votes slow, which gives faults more to hit, or
@@ -25,6 +29,12 @@ const SCHEMA: &str = "
     END $$;
     CREATE CONSTRAINT TRIGGER vote AFTER INSERT ON entries INITIALLY DEFERRED
         FOR EACH ROW WHEN (NEW.part = 0) EXECUTE FUNCTION vote()";
+
+/// Nothing runs as a branch prepares here, so a veto fails its statement.
+const MARIADB_SCHEMA: &str = "
+    CREATE TABLE entries
+        (attempt varchar(64), part int, delay_ms int, veto bool CHECK (NOT veto), INDEX (attempt));
+    CREATE TABLE strangers (n int)";
 
 /// Prepared work that the cluster must leave alone: a stranger's, and another cluster's.
 const FOREIGN: [&str; 2] =
@@ -45,39 +55,97 @@ pub fn select(attempt: &str) -> String {
     format!("SELECT part FROM entries WHERE attempt = '{attempt}'")
 }
 
-pub fn prepare(statements: &[String], xid: &str) -> String {
-    format!("BEGIN; {}; PREPARE TRANSACTION '{xid}'", statements.join("; "))
+/// On MariaDB, a branch that is not `marked` is plain XA, and its connection must then be closed.
+pub fn prepare(resource: usize, statements: &[String], xid: &str, marked: bool) -> String {
+    let work = statements.join("; ");
+    match (resource, marked) {
+        (MARIADB, false) => format!("XA START '{xid}'; {work}; XA END '{xid}'; XA PREPARE '{xid}'"),
+        (MARIADB, true) => format!(
+            "XA START '{xid}'; {work}; INSERT INTO betroth_branches (xid) VALUES ('{xid}');
+             DO GET_LOCK('{xid}', 0); XA END '{xid}'; SET pseudo_slave_mode = 1; XA PREPARE '{xid}';
+             SET pseudo_slave_mode = 0; DO RELEASE_LOCK('{xid}')"
+        ),
+        _ => format!("BEGIN; {work}; PREPARE TRANSACTION '{xid}'"),
+    }
 }
 
 /// The parts that one resource holds, in order, for each attempt.
 pub type Rows = BTreeMap<String, Vec<usize>>;
 
-pub fn database(index: usize) -> Database {
-    Database { address: (Host::Database(index).ip(), 5432).into(), name: "postgres".into() }
+fn address(index: usize) -> SocketAddr {
+    (Host::Database(index).ip(), if index == MARIADB { 3306 } else { 5432 }).into()
+}
+
+pub fn url(index: usize) -> String {
+    match index {
+        MARIADB => format!("mysql://root@{}/ledger", address(index)),
+        _ => format!("postgres://postgres@{}/postgres", address(index)),
+    }
+}
+
+pub enum Server {
+    Postgres(Postgres),
+    MariaDb(MariaDb),
+}
+
+impl Server {
+    pub fn crash(&mut self) {
+        match self {
+            Server::Postgres(server) => server.crash(),
+            Server::MariaDb(server) => server.crash(),
+        }
+    }
+
+    pub fn restart(&mut self) {
+        match self {
+            Server::Postgres(server) => server.restart(),
+            Server::MariaDb(server) => server.restart(),
+        }
+    }
+
+    fn sql(&self, sql: &str) -> Result<Vec<String>> {
+        Ok(match self {
+            Server::Postgres(server) => server.database("postgres").try_sql(sql)?,
+            Server::MariaDb(server) => server.database("ledger").try_sql(sql)?,
+        })
+    }
 }
 
 pub struct Ledger {
     pub name: &'static str,
-    pub database: Database,
-    pub server: Postgres,
+    pub url: String,
+    pub server: Server,
 }
 
 impl Ledger {
     pub fn start(index: usize) -> Result<Ledger> {
-        let database = database(index);
         // Only processes crash, so what has reached the page cache is safe.
-        let settings = ["fsync=off", "shared_buffers=16MB"];
-        let server = Postgres::start_with(database.address, &settings);
-        database.try_sql(SCHEMA)?;
+        let (server, schema, work) = if index == MARIADB {
+            let server = MariaDb::start_with(address(index), &["--innodb-flush-method=nosync"]);
+            server.database("mysql").try_sql("CREATE DATABASE ledger")?;
+            (Server::MariaDb(server), MARIADB_SCHEMA, "INSERT INTO strangers VALUES (1)")
+        } else {
+            let settings = ["fsync=off", "shared_buffers=16MB"];
+            (Server::Postgres(Postgres::start_with(address(index), &settings)), SCHEMA, "SELECT 1")
+        };
+        server.sql(schema)?;
         for gid in FOREIGN {
-            database.try_sql(&prepare(&["SELECT 1".into()], gid))?;
+            server.sql(&prepare(index, &[work.into()], gid, false))?;
         }
-        Ok(Ledger { name: RESOURCES[index], database, server })
+        Ok(Ledger { name: RESOURCES[index], url: url(index), server })
+    }
+
+    /// Whether rows are held, as they are by a branch that MariaDB has lost and no longer lists.
+    pub fn is_locked(&self) -> bool {
+        matches!(&self.server, Server::MariaDb(server) if server.database("ledger").is_locked("entries"))
     }
 
     /// The XIDs of the cluster's prepared branches.
     pub fn prepared(&self) -> Result<Vec<String>> {
-        let gids = self.database.try_sql("SELECT gid FROM pg_prepared_xacts")?;
+        let gids = self.server.sql(match self.server {
+            Server::Postgres(_) => "SELECT gid FROM pg_prepared_xacts",
+            Server::MariaDb(_) => "XA RECOVER",
+        })?;
         let (foreign, ours): (Vec<_>, _) =
             gids.into_iter().partition(|gid| FOREIGN.contains(&gid.as_str()));
         let name = self.name;
@@ -87,8 +155,8 @@ impl Ledger {
 
     pub fn rows(&self) -> Result<Rows> {
         let mut rows = Rows::new();
-        let sql = "SELECT attempt || ' ' || part FROM entries ORDER BY part";
-        for row in self.database.try_sql(sql)? {
+        let sql = "SELECT concat(attempt, ' ', part) FROM entries ORDER BY part";
+        for row in self.server.sql(sql)? {
             let (attempt, part) = row.split_once(' ').context("read a row")?;
             rows.entry(attempt.to_owned()).or_default().push(part.parse()?);
         }
@@ -96,7 +164,7 @@ impl Ledger {
     }
 
     pub fn erase(&self, attempt: &str) -> Result<()> {
-        self.database.try_sql(&format!("DELETE FROM entries WHERE attempt = '{attempt}'"))?;
+        self.server.sql(&format!("DELETE FROM entries WHERE attempt = '{attempt}'"))?;
         Ok(())
     }
 }

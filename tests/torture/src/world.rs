@@ -74,7 +74,7 @@ impl World {
         }
         cluster.start_all();
         for ledger in &ledgers {
-            cluster.add_resource(ledger.name, &ledger.database);
+            cluster.json(&["resource", "add", ledger.name, &ledger.url, "--allow-sql"]);
         }
 
         let journals = folder.join("journals");

@@ -1,5 +1,6 @@
 //! An application: a process whose workers run transactions until it is killed.
 
+mod connection;
 mod http;
 mod sdk;
 
@@ -10,10 +11,10 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use betroth_client::postgres::Connection;
 use fastrand::Rng;
 use tokio::runtime::{Builder, Runtime};
 
+use self::connection::Connection;
 use crate::journal::{Event, Journal, Style, Word};
 use crate::ledger::{self, PARTS, RESOURCES, Vote};
 use crate::network::NODES;
@@ -133,6 +134,8 @@ impl Worker<'_> {
         self.rng.shuffle(&mut resources);
         if matches!(style, Style::SdkOnePhase | Style::HttpOnePhase) {
             resources.truncate(1);
+        } else {
+            resources.truncate(self.rng.usize(2..=RESOURCES.len()));
         }
         let writes = resources.iter().map(|&resource| RESOURCES[resource].to_owned()).collect();
         self.app.journal.note(&id, Event::Began { worker: self.name.clone(), style, writes });
@@ -174,10 +177,12 @@ impl Worker<'_> {
         resource: usize,
     ) -> Result<Arc<Connection>, betroth_client::Error> {
         let slot = &mut self.connections[resource];
-        if let Some(connection) = slot.as_ref().filter(|connection| !connection.is_closed()) {
+        if let Some(connection) = slot.as_ref()
+            && connection.is_open().await
+        {
             return Ok(connection.clone());
         }
-        let connection = Connection::connect(&ledger::database(resource).url()).await?;
+        let connection = Connection::open(resource).await?;
         Ok(slot.insert(Arc::new(connection)).clone())
     }
 
@@ -185,12 +190,9 @@ impl Worker<'_> {
     async fn read_back(&mut self, attempt: &Attempt) {
         let resource = attempt.branches[self.rng.usize(..attempt.branches.len())].resource;
         if let Ok(connection) = self.connection(resource).await
-            && let Ok(rows) = connection.query_typed(&ledger::select(&attempt.id), &[]).await
+            && let Ok(rows) = connection.count_rows(&ledger::select(&attempt.id)).await
         {
-            self.note(
-                attempt,
-                Event::Saw { resource: RESOURCES[resource].into(), rows: rows.len() },
-            );
+            self.note(attempt, Event::Saw { resource: RESOURCES[resource].into(), rows });
         }
     }
 }

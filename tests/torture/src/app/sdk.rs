@@ -95,15 +95,15 @@ async fn work(worker: &mut Worker<'_>, attempt: &Attempt, tx: &mut Transaction) 
             }
         } else {
             let connection = worker.connection(branch.resource).await?;
-            tx.enlist(name, &connection).await?;
-            connection.batch_execute(&branch.statements.join("; ")).await?;
+            connection.enlist(tx, false).await?;
+            connection.run(&branch.statements.join("; ")).await?;
         }
     }
     if attempt.style == Style::SdkOnePhase && worker.rng.bool() {
         let other = (attempt.branches[0].resource + 1) % RESOURCES.len();
         let connection = worker.connection(other).await?;
-        tx.enlist_read_only(RESOURCES[other], &connection).await?;
-        connection.batch_execute(&ledger::select(&attempt.id)).await?;
+        connection.enlist(tx, true).await?;
+        connection.run(&ledger::select(&attempt.id)).await?;
     }
     Ok(())
 }
