@@ -2,7 +2,12 @@
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
-    let files = ["betroth/v1/session.proto", "betroth/v1/admin.proto", "betroth/v1/peer.proto"];
+    let files = [
+        "betroth/v1/session.proto",
+        "betroth/v1/admin.proto",
+        "betroth/v1/peer.proto",
+        "betroth/v1/locks.proto",
+    ];
     tonic_prost_build::configure().compile_fds(protox::compile(files, ["proto"])?)?;
     Ok(())
 }

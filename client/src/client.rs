@@ -55,7 +55,7 @@ impl Builder {
     }
 }
 
-fn endpoint(name: String) -> Result<(String, Endpoint), Error> {
+pub(crate) fn endpoint(name: String) -> Result<(String, Endpoint), Error> {
     let address = name.strip_prefix("http://").unwrap_or(&name);
     match Endpoint::from_shared(format!("http://{address}")) {
         Ok(endpoint) if endpoint.uri().port_u16().is_some() && endpoint.uri().path() == "/" => {

@@ -33,6 +33,7 @@ mod ending;
 mod error;
 mod lease;
 mod link;
+pub mod locks;
 mod manager;
 pub mod mariadb;
 pub mod postgres;

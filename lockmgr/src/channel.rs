@@ -38,6 +38,10 @@ impl Channel {
         self.backlog.push_back(item);
     }
 
+    pub fn is_backed_up(&self) -> bool {
+        self.unacked.len() as u64 == WINDOW_BATCHES
+    }
+
     /// Prunes the backlog only once it has doubled, so that each item pays a constant share.
     pub fn prune_with(&mut self, prune: impl FnOnce(&mut VecDeque<Item>)) {
         if self.backlog.len() >= PRUNE_FLOOR_ITEMS.max(2 * self.pruned_to) {

@@ -1,6 +1,7 @@
 //! Names, handles and tokens, and which node masters a name.
 
 use std::fmt;
+use std::sync::Arc;
 
 use betroth_types::{Epoch, LogId, NodeId};
 use serde::{Deserialize, Serialize};
@@ -13,7 +14,12 @@ pub struct LockName(Namespace);
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 enum Namespace {
     Log(LogId),
+    /// The names from the root down, with `SEPARATOR` between them.
+    Application(Arc<str>),
 }
+
+/// No name may hold a control character, so no root is spelt like a child.
+const SEPARATOR: char = '\u{1f}';
 
 impl LockName {
     /// The system's lock on a log. Its exclusive holder hosts that log.
@@ -21,11 +27,32 @@ impl LockName {
         LockName(Namespace::Log(log))
     }
 
+    pub(crate) fn application(parent: Option<&LockName>, name: &str) -> LockName {
+        LockName(Namespace::Application(match parent {
+            Some(LockName(Namespace::Application(parent))) => {
+                format!("{parent}{SEPARATOR}{name}").into()
+            }
+            _ => name.into(),
+        }))
+    }
+
+    /// An application's names, from the root down.
+    pub(crate) fn path(&self) -> impl Iterator<Item = &str> {
+        match &self.0 {
+            Namespace::Application(path) => path,
+            Namespace::Log(_) => "",
+        }
+        .split_terminator(SEPARATOR)
+    }
+
     /// Picks this name's master by rendezvous hashing. The hash is part of the protocol: nodes
     /// that disagreed on it would wait on a master that ignores them.
     pub(crate) fn master(&self, nodes: &[NodeId]) -> Option<NodeId> {
-        let name = match self.0 {
+        let name = match &self.0 {
             Namespace::Log(log) => scramble(u64::from(log.0)),
+            Namespace::Application(path) => {
+                path.bytes().fold(0, |hash, byte| scramble(hash ^ u64::from(byte)))
+            }
         };
         nodes.iter().copied().max_by_key(|node| scramble(name ^ u64::from(node.0)))
     }
@@ -43,13 +70,18 @@ impl fmt::Display for LockName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0 {
             Namespace::Log(log) => write!(f, "log {log}"),
+            Namespace::Application(_) => write!(f, "{:?}", Vec::from_iter(self.path())),
         }
     }
 }
 
 /// One lock of one manager, from its request to its release. That manager never reuses it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct LockId(pub(crate) u64);
+pub struct LockId {
+    /// Whose it is, among that manager's sessions. The node's own locks have 0.
+    pub(crate) owner: u64,
+    pub(crate) number: u64,
+}
 
 /// A fencing token. Each grant on a name has a greater one than all before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -59,6 +91,20 @@ pub struct Token {
     pub view: u64,
     /// Counts the master's grants in that view, on all its names, from 1.
     pub counter: u64,
+}
+
+const VIEW_BITS: u32 = 20;
+pub(crate) const COUNTER_BITS: u32 = 36;
+
+impl Token {
+    /// The token as one number of the same order, which fits a signed 64-bit column.
+    pub(crate) fn packed(self) -> Option<u64> {
+        let epoch = u64::from(self.epoch.0);
+        let fits = epoch >> (63 - VIEW_BITS - COUNTER_BITS) == 0
+            && self.view >> VIEW_BITS == 0
+            && self.counter >> COUNTER_BITS == 0;
+        fits.then(|| (epoch << VIEW_BITS | self.view) << COUNTER_BITS | self.counter)
+    }
 }
 
 impl fmt::Display for Token {
@@ -77,6 +123,15 @@ mod tests {
         let nodes = [1, 2, 3].map(NodeId);
         let masters = (1..=8).map(|log| LockName::log(LogId(log)).master(&nodes).unwrap().0);
         assert_eq!(masters.collect::<Vec<_>>(), [1, 1, 1, 1, 1, 3, 3, 2]);
+    }
+
+    #[test]
+    fn a_packed_token_keeps_its_order_and_never_wraps() {
+        let pack = |epoch, view, counter| Token { epoch: Epoch(epoch), view, counter }.packed();
+        let (view, counter) = ((1 << VIEW_BITS) - 1, (1 << COUNTER_BITS) - 1);
+        assert!(pack(1, 1, counter) < pack(1, 2, 1) && pack(1, view, counter) < pack(2, 0, 1));
+        assert_eq!(pack(127, view, counter), Some(i64::MAX as u64));
+        assert_eq!([pack(128, 1, 1), pack(1, view + 1, 1), pack(1, 1, counter + 1)], [None; 3]);
     }
 
     #[test]

@@ -4,6 +4,9 @@
 //! a share of the names for the whole cluster. Give it calls, messages, views and ticks, and after
 //! each carry out what [`LockManager::poll`] returns.
 //!
+//! Applications' locks are in [`sessions`], which runs a second manager that shares nothing with
+//! the system's.
+//!
 //! ```
 //! use betroth_lockmgr::{Action, LockManager, LockName, Mode};
 //! use betroth_types::{Epoch, Incarnation, LogId, Member, NodeId, Time};
@@ -17,6 +20,7 @@
 //! ```
 
 mod channel;
+mod deadlock;
 mod early;
 mod ids;
 mod manager;
@@ -25,8 +29,11 @@ mod message;
 mod mode;
 mod queues;
 mod requester;
+pub mod sessions;
+mod value;
 
 pub use ids::{LockId, LockName, Token};
 pub use manager::{Action, LockManager};
 pub use message::Message;
 pub use mode::Mode;
+pub use value::{MAX_VALUE_BYTES, Value};

@@ -11,11 +11,14 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use betroth_types::{Epoch, Member, NodeId, Time};
 
 use crate::channel::{BATCH_ITEMS, Channel};
+use crate::deadlock::{Search, Wait};
 use crate::early::Early;
 use crate::master::Master;
-use crate::message::{Batch, Claim, Item, Message, News, Notice};
+use crate::message::{Batch, Claim, ClaimId, Item, Message, News, Notice};
 use crate::requester::Requester;
 use crate::{LockId, LockName, Mode, Token};
+
+mod applications;
 
 /// What the caller must do or know.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,6 +32,15 @@ pub enum Action {
     Blocking { lock: LockId, by: NodeId, mode: Mode },
 }
 
+/// An action, or news that only sessions need.
+pub(crate) enum Event {
+    Action(Action),
+    /// The lock's latest claim could not be granted at once.
+    Queued(LockId),
+    /// The lock's latest claim is in a deadlock, and must be withdrawn.
+    Victim(LockId),
+}
+
 /// The lock manager of one incarnation of one node.
 #[derive(Debug)]
 pub struct LockManager {
@@ -40,6 +52,11 @@ pub struct LockManager {
     /// Absent while the latest view lacks this incarnation.
     view: Option<View>,
     early: Early,
+    requests: u64,
+    /// Whether this is the manager of applications' locks.
+    applications: bool,
+    grace: bool,
+    barriers: u64,
 }
 
 /// All that is thrown away when the view changes.
@@ -52,6 +69,11 @@ struct View {
     /// Notices for this node's locks. They take effect in `poll`, so that no call can come between
     /// a grant and the caller's hearing of it.
     inbox: VecDeque<Notice>,
+    victims: VecDeque<ClaimId>,
+    /// The latest barrier that each master has passed.
+    passed: BTreeMap<NodeId, u64>,
+    waits_sent: Vec<Wait>,
+    search: Search,
 }
 
 impl LockManager {
@@ -65,6 +87,10 @@ impl LockManager {
             latest_view: None,
             view: None,
             early: Early::default(),
+            requests: 0,
+            applications: false,
+            grace: false,
+            barriers: 0,
         }
     }
 
@@ -89,9 +115,13 @@ impl LockManager {
         let peers = nodes.iter().filter(|&&node| node != self.me.node);
         self.view = Some(View {
             number: view,
-            master: Master::new(view, &nodes),
+            master: Master::new(view, &nodes, self.grace),
             channels: peers.map(|&node| (node, Channel::default())).collect(),
             inbox: VecDeque::new(),
+            victims: VecDeque::new(),
+            passed: BTreeMap::new(),
+            waits_sent: Vec::new(),
+            search: Search::default(),
             nodes,
         });
         for claim in self.requester.report().collect::<Vec<_>>() {
@@ -99,6 +129,9 @@ impl LockManager {
         }
         for member in members {
             self.send(member.node, Item::Reported);
+            if self.barriers > 0 {
+                self.send(member.node, Item::Barrier(self.barriers));
+            }
         }
         for (from, batch) in early {
             self.take_in(from, 0, Some(batch));
@@ -108,9 +141,9 @@ impl LockManager {
     /// Asks for a new lock. Two locks of one node conflict like any others.
     pub fn request(&mut self, name: LockName, mode: Mode, now: Time) -> LockId {
         self.now_ms = now.steady_ms;
-        let claim = self.requester.request(name, mode);
-        let lock = claim.lock;
-        self.send_claim(claim);
+        self.requests += 1;
+        let lock = LockId { owner: 0, number: self.requests };
+        self.request_as(lock, name, mode);
         lock
     }
 
@@ -122,26 +155,22 @@ impl LockManager {
     /// requested in NL may be converted straight away.
     pub fn convert(&mut self, lock: LockId, mode: Mode, now: Time) {
         self.now_ms = now.steady_ms;
-        if let Some(claim) = self.requester.convert(lock, mode) {
-            self.send_claim(claim);
-        }
+        self.convert_writing(lock, mode, None);
     }
 
     /// Gives up a lock, with any request or conversion of it that waits. No later action names it.
     pub fn release(&mut self, lock: LockId, now: Time) {
         self.now_ms = now.steady_ms;
-        if let Some(name) = self.requester.release(lock)
-            && let Some(master) = self.master_of(&name)
-        {
-            self.send(master, Item::Release { name, lock });
-        }
+        self.release_writing(lock, None);
     }
 
     /// Takes a peer's message. What is stale or makes no sense is dropped.
     pub fn receive(&mut self, from: NodeId, message: Message, now: Time) {
         self.now_ms = now.steady_ms;
-        let Message { epoch, view, ack, batch } = message;
-        if epoch != self.epoch || batch.as_ref().is_some_and(|it| it.items.len() > BATCH_ITEMS) {
+        let Message { epoch, view, ack, batch, applications } = message;
+        if (epoch, applications) != (self.epoch, self.applications)
+            || batch.as_ref().is_some_and(|it| it.items.len() > BATCH_ITEMS)
+        {
             return;
         }
         if Some(view) == self.latest_view {
@@ -163,17 +192,31 @@ impl LockManager {
 
     /// The next action. Call it until it returns `None`, after any other call or run of calls.
     pub fn poll(&mut self) -> Option<Action> {
-        // Notices go first, so that what the caller does about them joins the same batch.
-        while let Some(notice) = self.view.as_mut()?.inbox.pop_front() {
-            if let Some(action) = self.heed(notice) {
+        loop {
+            if let Event::Action(action) = self.next_event()? {
                 return Some(action);
             }
         }
+    }
+
+    pub(crate) fn next_event(&mut self) -> Option<Event> {
+        // Notices go first, so that what the caller does about them joins the same batch.
+        while let Some(notice) = self.view.as_mut()?.inbox.pop_front() {
+            if let Some(event) = self.heed(notice) {
+                return Some(event);
+            }
+        }
         let view = self.view.as_mut()?;
+        while let Some(victim) = view.victims.pop_front() {
+            if self.requester.stands(victim, true) {
+                return Some(Event::Victim(victim.lock));
+            }
+        }
         view.channels.iter_mut().find_map(|(&to, channel)| {
             let (ack, batch) = channel.poll(self.now_ms)?;
-            let message = Message { epoch: self.epoch, view: view.number, ack, batch };
-            Some(Action::Send { to, message })
+            let (epoch, applications) = (self.epoch, self.applications);
+            let message = Message { epoch, view: view.number, ack, batch, applications };
+            Some(Event::Action(Action::Send { to, message }))
         })
     }
 
@@ -182,25 +225,24 @@ impl LockManager {
         name.master(&self.view.as_ref()?.nodes)
     }
 
-    fn heed(&mut self, Notice { name, to, news }: Notice) -> Option<Action> {
+    fn heed(&mut self, Notice { name, to, news, value }: Notice) -> Option<Event> {
         let lock = to.lock;
         self.requester.latest(lock).filter(|claim| claim.name == name)?;
         match news {
             News::Granted { counter } => {
                 let token = Token { epoch: self.epoch, view: self.latest_view?, counter };
-                let (mode, confirmation) = self.requester.granted(to)?;
+                let (mode, confirmation) = self.requester.granted(to, value)?;
                 if let Some(claim) = confirmation {
                     self.send_claim(claim);
                 }
-                Some(Action::Granted { lock, mode, token })
+                Some(Event::Action(Action::Granted { lock, mode, token }))
             }
             News::Queued { place } => {
-                self.requester.queued(to, place);
-                None
+                self.requester.queued(to, place).map(|()| Event::Queued(lock))
             }
             News::Blocking { by, mode } => {
                 let action = Action::Blocking { lock, by: by.node, mode };
-                self.requester.keeps_out(lock, mode).then_some(action)
+                self.requester.keeps_out(lock, mode).then_some(Event::Action(action))
             }
         }
     }
@@ -212,7 +254,7 @@ impl LockManager {
             let well_addressed = match &item {
                 Item::Claim(claim) => self.master_of(&claim.name) == Some(self.me.node),
                 Item::Notice(notice) => self.master_of(&notice.name) == Some(from),
-                Item::Release { .. } | Item::Reported => true,
+                _ => true,
             };
             if well_addressed {
                 self.apply(from, item);
@@ -224,10 +266,28 @@ impl LockManager {
         let Some(view) = &mut self.view else { return };
         match item {
             Item::Claim(claim) => view.master.claim(from, claim),
-            Item::Release { name, lock } => view.master.release(from, &name, lock),
+            Item::Release { name, lock, write } => view.master.release(from, &name, lock, write),
             Item::Reported => view.master.reported(from),
             Item::Notice(notice) => view.inbox.push_back(notice),
+            Item::Barrier(barrier) => self.send(from, Item::Passed(barrier)),
+            Item::Passed(barrier) => drop(view.passed.insert(from, barrier)),
+            Item::Waits(waits) => view.search.set_waits(from, waits),
+            Item::Suspects(mut suspects) => {
+                suspects.retain(|&(id, waiting)| !self.requester.stands(id, waiting));
+                self.send(from, Item::Gone(suspects));
+            }
+            Item::Gone(gone) => {
+                for victim in view.search.answered(from, &gone) {
+                    self.send(victim.node, Item::Victim(victim));
+                }
+            }
+            Item::Victim(victim) => view.victims.push_back(victim),
         }
+        self.send_notices();
+    }
+
+    fn send_notices(&mut self) {
+        let Some(view) = &mut self.view else { return };
         for notice in view.master.take_notices() {
             self.send(notice.to.node, Item::Notice(notice));
         }
@@ -256,6 +316,10 @@ impl LockManager {
 fn prune(backlog: &mut VecDeque<Item>, requester: &Requester, master: &Master) {
     let mut never_sent = BTreeSet::new();
     backlog.retain(|item| match item {
+        Item::Claim(Claim { lock, writes: true, .. }) => {
+            never_sent.remove(lock);
+            true
+        }
         Item::Claim(claim) => match requester.latest(claim.lock) {
             // A first claim stays, as the only sign that its master has not heard of the lock.
             Some(latest) => claim.serial == latest.serial || claim.serial == 0,
@@ -266,8 +330,8 @@ fn prune(backlog: &mut VecDeque<Item>, requester: &Requester, master: &Master) {
                 false
             }
         },
-        Item::Release { lock, .. } => !never_sent.contains(lock),
-        Item::Reported => true,
+        Item::Release { lock, write, .. } => write.is_some() || !never_sent.contains(lock),
         Item::Notice(notice) => master.still_holds(notice),
+        _ => true,
     });
 }

@@ -4,56 +4,97 @@
 //! grants nothing until every member has reported, since any of them may hold any name.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroU64;
 
 use betroth_types::NodeId;
 
-use crate::message::{Claim, ClaimId, Notice, Place};
+use crate::deadlock::Wait;
+use crate::message::{Claim, ClaimId, News, Notice, Place};
 use crate::queues::Queues;
-use crate::{LockId, LockName};
+use crate::{LockId, LockName, Mode, Value};
+
+/// Keeps the list of waits within one frame. A deadlock beyond it is found as others clear.
+const MAX_WAITS: usize = 200_000;
+
+#[derive(Debug, Default)]
+struct Name {
+    queues: Queues,
+    /// `None` while an earlier master may have had one, and no holder has vouched for it.
+    value: Option<Value>,
+}
 
 #[derive(Debug)]
 pub(crate) struct Master {
     view: u64,
     unreported: BTreeSet<NodeId>,
-    names: BTreeMap<LockName, Queues>,
-    arrivals: u64,
-    grants: u64,
+    names: BTreeMap<LockName, Box<Name>>,
+    contended: BTreeSet<LockName>,
+    grace: bool,
+    arrivals: NonZeroU64,
+    pub grants: u64,
     notices: Vec<Notice>,
 }
 
 impl Master {
-    pub fn new(view: u64, nodes: &[NodeId]) -> Master {
+    pub fn new(view: u64, nodes: &[NodeId], grace: bool) -> Master {
         Master {
             view,
             unreported: nodes.iter().copied().collect(),
             names: BTreeMap::new(),
-            arrivals: 0,
+            contended: BTreeSet::new(),
+            grace,
+            arrivals: NonZeroU64::MIN,
             grants: 0,
             notices: Vec::new(),
         }
     }
 
     pub fn claim(&mut self, node: NodeId, claim: Claim) {
-        self.arrivals += 1;
+        self.arrivals = self.arrivals.saturating_add(1);
         let place = claim.place.unwrap_or(Place { view: self.view, arrival: self.arrivals });
         let id = ClaimId { node, lock: claim.lock, serial: claim.serial };
-        let queues = self.names.entry(claim.name.clone()).or_default();
-        queues.claim(id, claim.held, claim.wanted.map(|mode| (mode, place)));
+        let is_new = self.unreported.is_empty() && !self.grace;
+        let name = self.names.entry(claim.name.clone()).or_insert_with(|| {
+            Box::new(Name { queues: Queues::default(), value: is_new.then(Value::default) })
+        });
+        // Nobody can have written since this holder's grant, so its copy is the latest.
+        let vouches = claim.held.is_some_and(|held| !held.compatible_with(Mode::PW));
+        if claim.writes || (vouches && name.value.is_none()) {
+            name.value = Some(claim.value);
+        }
+        name.queues.claim(id, claim.held, claim.wanted.map(|mode| (mode, place)));
         self.serve(&claim.name);
     }
 
-    pub fn release(&mut self, node: NodeId, name: &LockName, lock: LockId) {
-        if let Some(queues) = self.names.get_mut(name) {
-            queues.release(node, lock);
+    pub fn release(&mut self, node: NodeId, name: &LockName, lock: LockId, write: Option<Value>) {
+        if let Some(entry) = self.names.get_mut(name) {
+            entry.queues.release(node, lock);
+            entry.value = write.or(entry.value.take());
             self.serve(name);
         }
     }
 
     pub fn reported(&mut self, node: NodeId) {
         if self.unreported.remove(&node) && self.unreported.is_empty() {
-            let names: Vec<LockName> = self.names.keys().cloned().collect();
-            names.iter().for_each(|name| self.serve(name));
+            self.serve_contended();
         }
+    }
+
+    pub fn set_grace(&mut self, grace: bool) {
+        if std::mem::replace(&mut self.grace, grace) && !grace {
+            self.serve_contended();
+        }
+    }
+
+    pub fn waits(&self) -> Vec<Wait> {
+        let mut waits = Vec::new();
+        for name in self.contended.iter().filter_map(|name| self.names.get(name)) {
+            if self.unreported.is_empty() && waits.len() < MAX_WAITS {
+                name.queues.waits(&mut waits);
+            }
+        }
+        waits.truncate(MAX_WAITS);
+        waits
     }
 
     pub fn take_notices(&mut self) -> Vec<Notice> {
@@ -62,18 +103,36 @@ impl Master {
 
     /// Whether a notice that has not been sent yet is still true.
     pub fn still_holds(&self, notice: &Notice) -> bool {
-        let queues = self.names.get(&notice.name);
-        queues.is_some_and(|queues| queues.still_holds(notice.to, notice.news))
+        let name = self.names.get(&notice.name);
+        name.is_some_and(|name| name.queues.still_holds(notice.to, notice.news))
+    }
+
+    fn serve_contended(&mut self) {
+        std::mem::take(&mut self.contended).iter().for_each(|name| self.serve(name));
     }
 
     fn serve(&mut self, name: &LockName) {
-        let Some(queues) = self.names.get_mut(name) else { return };
-        if queues.is_empty() {
-            self.names.remove(name);
-        } else if self.unreported.is_empty() {
-            queues.serve(&mut self.grants, |to, news| {
-                self.notices.push(Notice { name: name.clone(), to, news });
+        let Some(entry) = self.names.get_mut(name) else { return };
+        let Name { queues, value } = entry.as_mut();
+        if self.unreported.is_empty() {
+            if !self.grace {
+                value.get_or_insert_with(Value::invalid);
+            }
+            queues.serve(self.grace, &mut self.grants, |to, news| {
+                let value = match news {
+                    News::Granted { .. } => value.clone().unwrap_or_else(Value::invalid),
+                    _ => Value::default(),
+                };
+                self.notices.push(Notice { name: name.clone(), to, news, value });
             });
+        }
+        if queues.is_contended() {
+            self.contended.insert(name.clone());
+        } else {
+            self.contended.remove(name);
+            if queues.is_empty() {
+                self.names.remove(name);
+            }
         }
     }
 }

@@ -38,6 +38,11 @@ impl Mode {
         other.excluded() & !self.excluded() == 0
     }
 
+    /// Whether its holder may write the value block.
+    pub(crate) fn writes(self) -> bool {
+        self.covers(Mode::PW)
+    }
+
     /// The weakest mode that covers both.
     pub(crate) fn join(self, other: Mode) -> Mode {
         match (self.covers(other), other.covers(self)) {
@@ -57,6 +62,15 @@ impl Mode {
             Mode::PW => 0b111100,
             Mode::EX => 0b111110,
         }
+    }
+}
+
+impl std::str::FromStr for Mode {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Mode, &'static str> {
+        let mode = Mode::ALL.into_iter().find(|mode| mode.to_string().eq_ignore_ascii_case(text));
+        mode.ok_or("a mode is one of nl, cr, cw, pr, pw and ex")
     }
 }
 

@@ -5,18 +5,19 @@
 //!   requester ever takes the grants on their way to it. So a grant only raises a mode, and only
 //!   the requester's own claim lowers it.
 //! - A converting lock is in `granted` too.
-//! - `converting` and `waiting` are sorted by place.
+//! - Conversions are sorted by place, and so are requests.
 
 use betroth_types::NodeId;
 
+use crate::deadlock::Wait;
 use crate::message::{ClaimId, News, Place};
 use crate::{LockId, Mode};
 
 #[derive(Debug, Default)]
 pub(crate) struct Queues {
     granted: Vec<Holder>,
-    converting: Vec<Waiter>,
-    waiting: Vec<Waiter>,
+    /// Conversions, then requests.
+    waiters: Vec<Waiter>,
 }
 
 #[derive(Debug)]
@@ -32,6 +33,7 @@ struct Waiter {
     id: ClaimId,
     mode: Mode,
     place: Place,
+    converts: bool,
     announced: bool,
 }
 
@@ -43,7 +45,11 @@ impl Holder {
 
 impl Queues {
     pub fn is_empty(&self) -> bool {
-        self.granted.is_empty() && self.converting.is_empty() && self.waiting.is_empty()
+        self.granted.is_empty() && self.waiters.is_empty()
+    }
+
+    pub fn is_contended(&self) -> bool {
+        !self.waiters.is_empty()
     }
 
     /// Replaces all that is known of a lock. That takes back a grant which crossed this claim:
@@ -51,32 +57,66 @@ impl Queues {
     pub fn claim(&mut self, id: ClaimId, held: Option<Mode>, wanted: Option<(Mode, Place)>) {
         self.release(id.node, id.lock);
         if let Some(mode) = held {
-            self.granted.push(Holder { id, mode, told_as: mode });
+            self.hold(Holder { id, mode, told_as: mode });
         }
         if let Some((mode, place)) = wanted {
-            let queue = if held.is_some() { &mut self.converting } else { &mut self.waiting };
-            let index = queue.partition_point(|waiter| waiter.place <= place);
-            queue.insert(index, Waiter { id, mode, place, announced: false });
+            let converts = held.is_some();
+            let ahead = |other: &Waiter| (!other.converts, other.place) <= (!converts, place);
+            let index = self.waiters.partition_point(ahead);
+            self.waiters.insert(index, Waiter { id, mode, place, converts, announced: false });
         }
     }
 
     pub fn release(&mut self, node: NodeId, lock: LockId) {
         self.granted.retain(|holder| !holder.id.is_for(node, lock));
-        self.converting.retain(|waiter| !waiter.id.is_for(node, lock));
-        self.waiting.retain(|waiter| !waiter.id.is_for(node, lock));
+        self.waiters.retain(|waiter| !waiter.id.is_for(node, lock));
     }
 
-    /// Grants all that can be granted, then tells of what still waits.
-    pub fn serve(&mut self, counter: &mut u64, mut tell: impl FnMut(ClaimId, News)) {
+    /// Grants all that can be granted, then tells of what still waits. In a grace period, any name
+    /// may have a holder that is not known here, so no mode rises.
+    pub fn serve(&mut self, grace: bool, counter: &mut u64, mut tell: impl FnMut(ClaimId, News)) {
         let mut grant = |id| {
             *counter += 1;
             tell(id, News::Granted { counter: *counter });
         };
-        self.serve_conversions(&mut grant);
-        if self.converting.is_empty() {
+        self.serve_conversions(grace, &mut grant);
+        if !grace && self.converting().is_empty() {
             self.serve_requests(&mut grant);
         }
         self.announce(tell);
+        if self.waiters.is_empty() {
+            self.waiters = Vec::new();
+        }
+    }
+
+    /// Lists what each waiter waits for. It mirrors the rules of `serve`.
+    pub fn waits(&self, waits: &mut Vec<Wait>) {
+        let conversions = self.converting().len();
+        for (index, waiter) in self.waiters.iter().enumerate() {
+            let wait = |on, holds| Wait { waiter: waiter.id, on, holds };
+            let holders = self.granted.iter().filter(|holder| holder.blocks(waiter));
+            waits.extend(holders.map(|holder| wait(holder.id, true)));
+            let ahead = if index > conversions {
+                index - 1..index
+            } else if self.granted.iter().any(|it| it.id == waiter.id && self.is_awaited(it)) {
+                0..0
+            } else {
+                0..index
+            };
+            waits.extend(self.waiters[ahead].iter().map(|other| wait(other.id, false)));
+        }
+    }
+
+    fn hold(&mut self, holder: Holder) {
+        // Most names have one holder, and a Vec would make room for four.
+        if self.granted.is_empty() {
+            self.granted.reserve_exact(1);
+        }
+        self.granted.push(holder);
+    }
+
+    fn converting(&self) -> &[Waiter] {
+        &self.waiters[..self.waiters.partition_point(|waiter| waiter.converts)]
     }
 
     /// Whether news that has not been sent yet is still true.
@@ -92,14 +132,18 @@ impl Queues {
     }
 
     /// One pass is enough, since no grant lowers a mode.
-    fn serve_conversions(&mut self, grant: &mut impl FnMut(ClaimId)) {
+    fn serve_conversions(&mut self, grace: bool, grant: &mut impl FnMut(ClaimId)) {
         let mut index = 0;
-        while let Some(&waiter) = self.converting.get(index) {
+        while let Some(&waiter) = self.converting().get(index) {
             let holder = self.granted.iter().position(|holder| holder.id == waiter.id);
-            match holder.filter(|&at| self.may_convert(&self.granted[at], &waiter, index == 0)) {
+            let may = |holder: &Holder| {
+                holder.mode.covers(waiter.mode)
+                    || (!grace && (index == 0 || self.is_awaited(holder)) && self.admits(&waiter))
+            };
+            match holder.filter(|&at| may(&self.granted[at])) {
                 Some(at) => {
                     self.granted[at].mode = self.granted[at].mode.join(waiter.mode);
-                    self.converting.remove(index);
+                    self.waiters.remove(index);
                     grant(waiter.id);
                 }
                 None => index += 1,
@@ -107,21 +151,20 @@ impl Queues {
         }
     }
 
-    fn may_convert(&self, holder: &Holder, waiter: &Waiter, first: bool) -> bool {
-        // Say A waits for NL to EX, and then B, which holds PR, asks for EX. A waits for B, so
-        // making B wait its turn behind A would be a deadlock of the queue's own making.
-        let awaited = || self.converting.iter().any(|other| holder.blocks(other));
-        holder.mode.covers(waiter.mode) || ((first || awaited()) && self.admits(waiter))
+    /// Such a holder may convert out of turn. Say A waits for NL to EX, and then B, which holds
+    /// PR, asks for EX. A waits for B, so putting B behind A would be a deadlock of our own making.
+    fn is_awaited(&self, holder: &Holder) -> bool {
+        self.converting().iter().any(|other| holder.blocks(other))
     }
 
     fn serve_requests(&mut self, grant: &mut impl FnMut(ClaimId)) {
         let mut served = 0;
-        while let Some(&waiter) = self.waiting.get(served).filter(|waiter| self.admits(waiter)) {
-            self.granted.push(Holder { id: waiter.id, mode: waiter.mode, told_as: Mode::NL });
+        while let Some(&waiter) = self.waiters.get(served).filter(|waiter| self.admits(waiter)) {
+            self.hold(Holder { id: waiter.id, mode: waiter.mode, told_as: Mode::NL });
             grant(waiter.id);
             served += 1;
         }
-        self.waiting.drain(..served);
+        self.waiters.drain(..served);
     }
 
     fn admits(&self, waiter: &Waiter) -> bool {
@@ -129,7 +172,7 @@ impl Queues {
     }
 
     fn waiters(&self) -> impl Iterator<Item = &Waiter> {
-        self.converting.iter().chain(&self.waiting)
+        self.waiters.iter()
     }
 
     /// A holder and a waiter are news to each other when the waiter is new, or when the holder
@@ -155,7 +198,7 @@ impl Queues {
         for holder in &mut self.granted {
             holder.told_as = holder.mode;
         }
-        for waiter in self.converting.iter_mut().chain(&mut self.waiting) {
+        for waiter in &mut self.waiters {
             waiter.announced = true;
         }
     }

@@ -2,7 +2,9 @@
 
 pub mod codec;
 mod ids;
+mod lock_sessions;
 mod time;
 
 pub use ids::{ClusterId, Epoch, ExtentId, Incarnation, LogId, Member, NodeId, Tenure, WriterId};
+pub use lock_sessions::{LockSession, LockSessionId, LockSessions, SessionChange};
 pub use time::Time;
