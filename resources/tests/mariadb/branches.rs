@@ -183,3 +183,15 @@ async fn marks_are_pruned_when_old_and_not_needed_without_waiting_for_a_prepared
     let left = site.db.sql("SELECT xid FROM betroth_branches ORDER BY xid");
     assert_eq!(left, [xids[7].to_string(), prepared.to_string(), "bt2".into()]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_server_with_no_connection_to_spare_is_a_failure_that_passes() {
+    let site = Site::new().await;
+    site.db.sql("CREATE USER crowded WITH MAX_USER_CONNECTIONS -1; GRANT ALL ON * TO crowded");
+    let node = Database::new(&site.db.url_as("crowded"), &site.identity).unwrap();
+    let (_, xid, id) = site.prepared(1).await;
+    let full = node.finish(xid, Committed, id).await;
+    assert!(matches!(&full, Finish::Failed(why) if why.contains("max_user_conn")), "{full:?}");
+    site.db.sql("ALTER USER crowded WITH MAX_USER_CONNECTIONS 0");
+    assert_eq!(node.finish(xid, Committed, id).await, Finish::Done);
+}

@@ -100,7 +100,7 @@ async fn a_vanished_branch_is_judged_by_its_id() {
     }
     let never_issued = Some(LocalId(1 << 30));
     let finish = site.node.finish(new_xid(), Committed, never_issued).await;
-    assert!(matches!(&finish, Finish::Damaged(why) if why.contains("backup")), "{finish:?}");
+    assert!(matches!(&finish, Finish::Hazard(why) if why.contains("backup")), "{finish:?}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -164,4 +164,17 @@ async fn prepared_work_of_others_is_not_listed() {
     assert_eq!(site.node.finish(ours, Aborted, None).await, Finish::Done);
     others.sort();
     assert_eq!(site.db.prepared(), others);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_database_with_no_connection_to_spare_is_a_failure_that_passes() {
+    let (site, role) = (Site::new().await, new_role());
+    site.db.sql(&format!("GRANT postgres TO {role}"));
+    let node = registered(&site.db.url_as(&role)).await;
+    let (_, xid, id) = site.prepared(1).await;
+    site.db.sql(&format!("ALTER ROLE {role} CONNECTION LIMIT 0"));
+    let full = node.finish(xid, Committed, id).await;
+    assert!(matches!(&full, Finish::Failed(why) if why.contains("too many")), "{full:?}");
+    site.db.sql(&format!("ALTER ROLE {role} CONNECTION LIMIT -1"));
+    assert_eq!(node.finish(xid, Committed, id).await, Finish::Done);
 }
