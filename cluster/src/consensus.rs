@@ -24,6 +24,8 @@ pub(crate) struct Consensus {
     pub applied: watch::Receiver<Arc<Catalog>>,
     pub state: watch::Receiver<State>,
     pub timing: Timing,
+    /// This process will stop soon, so it neither leads nor enters again.
+    pub leaving: watch::Sender<bool>,
 }
 
 impl Consensus {
@@ -87,6 +89,10 @@ impl Consensus {
     /// As the leader, applies a command, or with none, finds the latest version. `None` asks the
     /// sender to try again.
     pub async fn lead(&self, command: Option<Command>) -> Option<Outcome> {
+        // Through a witness, two nodes on two copies of the volume could both take part.
+        if self.peers.local.is_witness() {
+            return None;
+        }
         let Some(command) = command else {
             self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await.ok()?;
             return Some(Outcome {
@@ -104,7 +110,17 @@ impl Consensus {
         self.raft.client_write(Proposal(command)).await.ok()?.data
     }
 
-    /// Whether the node votes, or never will. Entering only then means that a cluster whose three
+    /// Whether the node has been removed, and Raft needs it no more.
+    pub fn has_dropped(&self, node: NodeId) -> bool {
+        let removed = self.applied.borrow().was_removed(node);
+        removed && {
+            let metrics = self.raft.server_metrics();
+            let metrics = metrics.borrow_watched();
+            metrics.membership_config.membership().get_node(&raft_id(node)).is_none()
+        }
+    }
+
+    /// Whether the node votes, or all seats are taken. Entering only then means that a cluster whose three
     /// nodes are all up can lose any of them.
     fn is_seated(&self, node: NodeId) -> bool {
         let metrics = self.raft.server_metrics();

@@ -18,7 +18,7 @@ use crate::{Config, StartError};
 const MAGIC: &[u8; 8] = b"BETROTHD";
 const FORMAT: u32 = 1;
 pub(crate) const HEADER_BYTES: usize = 16;
-const IDENTITY: &str = "identity";
+pub(crate) const IDENTITY: &str = "identity";
 
 /// A killed process keeps its lock for the moment that it takes to exit.
 const LOCK_PATIENCE: Duration = Duration::from_millis(500);
@@ -40,6 +40,7 @@ pub(crate) struct Place {
     pub epoch: Epoch,
     /// The peer addresses known at joining, for a start that has no catalog yet.
     pub seeds: Vec<(NodeId, String)>,
+    pub witness: bool,
 }
 
 /// A data directory, locked for as long as this lives.
@@ -54,6 +55,10 @@ pub(crate) fn is_initialized(path: &Path) -> bool {
         Ok(identity) => identity.is_some_and(|identity| identity.place.is_some()),
         Err(_) => true,
     }
+}
+
+pub(crate) fn place_of(path: &Path) -> Result<Option<Place>, StartError> {
+    Ok(read_value::<Identity>(&path.join(IDENTITY))?.and_then(|identity| identity.place))
 }
 
 impl DataDir {

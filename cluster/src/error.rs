@@ -23,13 +23,19 @@ pub enum StartError {
     OtherName { path: PathBuf, name: String },
     #[error(
         "the data directory {path} belongs to cluster {cluster} (epoch {epoch}), and this is \
-         another volume; give the volume that the node was first started on"
+         another volume, or one rebuilt since; give the volume that the node was first started \
+         on, or join with an empty data directory"
     )]
     OtherVolume { path: PathBuf, cluster: ClusterId, epoch: Epoch },
+    #[error(
+        "{path} is a copy of the data directory of node {name}: {sign}; start the original, or run \
+         `betroth node remove {name}` and join with an empty data directory"
+    )]
+    Copy { path: PathBuf, name: String, sign: String },
     #[error("{path} has format {version}, from a newer Betroth; run that version or a later one")]
     NewerFormat { path: PathBuf, version: u32 },
     #[error(
-        "{path} is damaged: {problem}; replace this node by joining under a new name with an \
+        "{path} is damaged: {problem}; replace this node: remove it, and join again with an \
          empty data directory"
     )]
     Damaged { path: PathBuf, problem: String },

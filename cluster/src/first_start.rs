@@ -14,24 +14,26 @@ use crate::raft::LogStore;
 use crate::same_disk::Disk;
 use crate::{Catalog, Config, FirstStart, StartError};
 
-const FOUNDER: NodeId = NodeId(1);
+pub(crate) const FOUNDER: NodeId = NodeId(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) async fn run(
     config: &Config,
     peer_address: &str,
     dir: &DataDir,
-    disk: &Disk,
+    disk: Option<&Disk>,
 ) -> Result<Place, StartError> {
     let application = Application {
         name: config.name.clone(),
         address: config.address.clone(),
         peer_address: peer_address.to_owned(),
         data_dir_id: dir.id(),
+        witness: disk.is_none(),
     };
     let failed = || StartError::io(format!("write to {}", config.data_dir.display()));
     let (node, seeds) = match &config.first_start {
         FirstStart::Bootstrap => {
+            let disk = disk.ok_or(StartError::Config("a witness cannot found a cluster"))?;
             let commands = [config.volume.found(), application.register()];
             let mut trial = Catalog::default();
             commands.iter().try_for_each(|command| trial.apply(command).map(drop))?;
@@ -49,7 +51,8 @@ pub(crate) async fn run(
         }
     };
     let (cluster, epoch) = (config.volume.cluster, config.volume.epoch);
-    let place = Place { name: application.name, node, cluster, epoch, seeds };
+    let place =
+        Place { name: application.name, node, cluster, epoch, seeds, witness: disk.is_none() };
     dir.settle(&place).map_err(failed())?;
     Ok(place)
 }
@@ -58,7 +61,7 @@ async fn join_any(
     config: &Config,
     members: &[String],
     application: &Application,
-    disk: &Disk,
+    disk: Option<&Disk>,
 ) -> Result<(NodeId, Vec<(NodeId, String)>), StartError> {
     let deadline = Instant::now() + config.timing.join;
     loop {

@@ -3,9 +3,10 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use betroth_types::NodeId;
+use betroth_types::{ClusterId, Epoch, NodeId};
 use bytes::Bytes;
 use tokio::sync::watch;
+use tokio::time::timeout;
 
 use crate::consensus::Consensus;
 use crate::peer::Lane;
@@ -28,6 +29,27 @@ impl Cluster {
     pub async fn start(
         config: Config,
         probe: Arc<dyn Probe>,
+        handler: Arc<dyn Handler>,
+    ) -> Result<Cluster, StartError> {
+        Cluster::launch(config, Some(probe), handler).await
+    }
+
+    /// Starts a node that has no volume, and only votes.
+    pub async fn start_witness(
+        config: Config,
+        handler: Arc<dyn Handler>,
+    ) -> Result<Cluster, StartError> {
+        Cluster::launch(config, None, handler).await
+    }
+
+    /// The cluster that a data directory belongs to, if any.
+    pub fn recorded_in(data_dir: &Path) -> Result<Option<(ClusterId, Epoch)>, StartError> {
+        Ok(data_dir::place_of(data_dir)?.map(|place| (place.cluster, place.epoch)))
+    }
+
+    async fn launch(
+        config: Config,
+        probe: Option<Arc<dyn Probe>>,
         handler: Arc<dyn Handler>,
     ) -> Result<Cluster, StartError> {
         config.check()?;
@@ -81,6 +103,24 @@ impl Cluster {
     /// fails once the connection closes, or the node falls silent or is marked down.
     pub async fn call(&self, to: NodeId, request: Bytes) -> Result<Bytes, CallError> {
         self.consensus.peers.call(to, Lane::Data, request).await
+    }
+
+    /// Ends this incarnation for good, having handed over the lead and, if the node is being
+    /// removed, its vote. A step that takes too long is left to the survivors, as after a crash.
+    pub async fn leave(&self) {
+        let (node, patience) = (self.node(), self.consensus.timing.propose);
+        self.consensus.leaving.send_replace(true);
+        let mut states = self.watch();
+        let relieved = states.wait_for(|state| {
+            let leads = state.leader.is_none_or(|leader| leader == node);
+            let must_yield = leads && state.heirs(node).next().is_some();
+            let must_stand_down = state.catalog.is_retiring(node) && state.voters.contains(&node);
+            !state.quorate || !(must_yield || must_stand_down)
+        });
+        let _ = timeout(2 * patience, relieved).await.map(drop);
+        if let State { me: Some(member), quorate: true, .. } = self.state() {
+            let _ = self.propose(Command::MarkDown { member }).await;
+        }
     }
 
     /// Closes the sockets, which tells the other nodes at once, and unlocks the data directory.

@@ -6,6 +6,7 @@
 pub mod catalog;
 mod config;
 mod consensus;
+mod copies;
 mod data_dir;
 mod duties;
 mod error;
@@ -13,6 +14,7 @@ mod first_start;
 mod handle;
 mod peer;
 mod raft;
+mod rebuild;
 mod runtime;
 mod same_disk;
 mod state;
@@ -25,5 +27,6 @@ pub use peer::Handler;
 #[doc(hidden)]
 pub use peer::frame;
 pub use peer::frame::MAX_PAYLOAD_BYTES;
+pub use rebuild::Rebuild;
 pub use same_disk::Probe;
 pub use state::State;

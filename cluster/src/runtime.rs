@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, OptionFuture};
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{oneshot, watch};
@@ -16,10 +16,12 @@ use crate::data_dir::DataDir;
 use crate::peer::{Handler, Listener, Local, Peers};
 use crate::raft::{self, LogStore, Machine};
 use crate::same_disk::{Disk, SameDisk};
-use crate::{Config, Probe, StartError, State, duties, first_start};
+use crate::{Config, Probe, StartError, State, copies, duties, first_start};
 
 /// How long stopping waits for disk I/O. A write to the data directory keeps it locked beyond that.
 const IO_GRACE: Duration = Duration::from_secs(5);
+
+const REMOVED: &str = "this node has been removed from the cluster; to bring it back, join with an empty data directory";
 
 pub(crate) struct Thread {
     stop: CancellationToken,
@@ -29,7 +31,7 @@ pub(crate) struct Thread {
 impl Thread {
     pub async fn start(
         config: Config,
-        probe: Arc<dyn Probe>,
+        probe: Option<Arc<dyn Probe>>,
         handler: Arc<dyn Handler>,
     ) -> Result<(Thread, Arc<Consensus>), StartError> {
         let caller = Handle::current();
@@ -100,7 +102,7 @@ struct Node {
 /// Blocks on the data directory freely, since nothing else runs on this thread yet.
 async fn boot(
     config: Config,
-    probe: Arc<dyn Probe>,
+    probe: Option<Arc<dyn Probe>>,
     handler: Arc<dyn Handler>,
     caller: Handle,
 ) -> Result<Node, StartError> {
@@ -111,20 +113,29 @@ async fn boot(
     let bound = socket.local_addr().map_err(cannot_listen())?;
     let peer_address = config.peer_advertise.clone().unwrap_or_else(|| bound.to_string());
 
-    let disk = Disk::new(probe);
+    let disk = probe.map(Disk::new);
     let place = match place {
         Some(place) => place,
-        None => first_start::run(&config, &peer_address, &dir, &disk).await?,
+        None => first_start::run(&config, &peer_address, &dir, disk.as_ref()).await?,
     };
+    if place.witness != disk.is_none() {
+        return Err(StartError::Config(
+            "a node cannot become a witness, or stop being one; remove it, and join again with an \
+             empty data directory",
+        ));
+    }
+    let starts = copies::count_start(&config, &dir, &place, disk.as_ref(), &peer_address).await?;
     let node = place.node;
     let log = LogStore::open(dir.clone())?;
     let machine = Machine::open(dir.clone())?;
     let applied = machine.watch();
 
-    let same_disk = SameDisk::announce(disk, node, dir.id()).await;
+    let announcing = disk.map(|disk| SameDisk::announce(disk, node, dir.id(), starts));
+    let same_disk = OptionFuture::from(announcing).await.transpose();
     let same_disk = same_disk.map_err(StartError::io("write to the volume"))?;
     let Config { volume, writer, timing, .. } = config;
-    let local = Local { node, volume, writer, peer_address, same_disk, timing, caller };
+    let removed = CancellationToken::new();
+    let local = Local { node, volume, writer, peer_address, same_disk, removed, timing, caller };
     let peers = Peers::new(local, handler.clone());
     let raft = raft::start(peers.clone(), log, machine).await?;
     for (node, address) in &place.seeds {
@@ -132,13 +143,17 @@ async fn boot(
     }
 
     let (state, watcher) = watch::channel(State::default());
-    let consensus = Arc::new(Consensus { node, raft, peers, applied, state: watcher, timing });
+    let leaving = watch::Sender::new(false);
+    let consensus =
+        Arc::new(Consensus { node, raft, peers, applied, state: watcher, timing, leaving });
     duties::publish_once(&consensus, &state);
     let listener = Listener { consensus: consensus.clone(), handler };
     let (c, publisher) = (consensus.clone(), state.clone());
     let work = async move {
         let never: Infallible = tokio::select! {
             reason = duties::publish(&c, &publisher) => return reason,
+            () = removal(&c) => return REMOVED.to_owned(),
+            never = duties::yield_lead(&c) => never,
             never = listener.run(socket) => never,
             never = c.peers.beat() => never,
             never = duties::stay_entered(&c, &config) => never,
@@ -149,4 +164,12 @@ async fn boot(
         match never {}
     };
     Ok(Node { consensus, state, work: work.boxed() })
+}
+
+/// Waits until this node learns that it has been removed, unless it is leaving anyway.
+async fn removal(consensus: &Consensus) {
+    consensus.peers.local.removed.cancelled().await;
+    if *consensus.leaving.borrow() {
+        std::future::pending().await
+    }
 }

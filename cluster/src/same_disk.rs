@@ -1,8 +1,9 @@
 //! Proof, by writing and reading sectors, that nodes share one live volume.
 //!
 //! A nonce has three parts. Its top 48 bits name a data directory, so that a bootstrap can know
-//! its own earlier attempt. The next 48 are drawn by each process. The low 32 change when a joiner
-//! is challenged; peers ignore them, so a join disturbs no other handshake.
+//! its own earlier attempt. The next 48 are each process's own: 24 that count the directory's
+//! starts, and 24 drawn at random. The low 32 change when a joiner is challenged;
+//! peers ignore them, so a join disturbs no other handshake.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -15,6 +16,10 @@ use tokio::sync::Semaphore;
 use crate::StartError;
 
 const DIRECTORY_BITS: u128 = !0 << 80;
+const STARTS_SHIFT: u32 = 56;
+pub(crate) const MAX_STARTS: u32 = (1 << 24) - 1;
+/// What a member leaves in the sector of a witness, which cannot write its own.
+const WITNESS: u128 = u128::MAX;
 const CHALLENGE_BITS: u128 = u32::MAX as u128;
 
 /// Bounds the threads that a hung volume can hold.
@@ -69,6 +74,13 @@ impl Disk {
 
     async fn write(&self, node: NodeId, nonce: u128) -> io::Result<()> {
         self.run(move |probe| probe.write(node, nonce)).await
+    }
+
+    /// How often the data directory has been started, as far as the volume knows.
+    pub async fn starts(&self, node: NodeId, data_dir_id: u128) -> io::Result<u32> {
+        let own =
+            self.read(node).await?.filter(|nonce| (nonce ^ data_dir_id) & DIRECTORY_BITS == 0);
+        Ok(own.map_or(0, |nonce| (nonce >> STARTS_SHIFT) as u32 & MAX_STARTS))
     }
 
     /// A joiner's side of a challenge: `None` unless it sees what `member` has just written, or
@@ -132,8 +144,14 @@ pub(crate) struct SameDisk {
 }
 
 impl SameDisk {
-    pub async fn announce(disk: Disk, node: NodeId, data_dir_id: u128) -> io::Result<Self> {
-        let nonce = (data_dir_id & DIRECTORY_BITS) | (random()? & !DIRECTORY_BITS);
+    pub async fn announce(
+        disk: Disk,
+        node: NodeId,
+        data_dir_id: u128,
+        starts: u32,
+    ) -> io::Result<Self> {
+        let drawn = random()? & !(!0 << STARTS_SHIFT);
+        let nonce = (data_dir_id & DIRECTORY_BITS) | u128::from(starts) << STARTS_SHIFT | drawn;
         disk.write(node, nonce).await?;
         Ok(SameDisk { disk, node, nonce, verified: Arc::default(), own_sector: Default::default() })
     }
@@ -153,6 +171,15 @@ impl SameDisk {
             Ok(same)
         };
         self.disk.run(read).await
+    }
+
+    pub async fn vouch_for_witness(&self, node: NodeId) -> io::Result<()> {
+        self.disk.write(node, WITNESS).await
+    }
+
+    /// Remembered like any proof, so that a node which has lost the disk keeps its witness.
+    pub async fn is_witness(&self, node: NodeId) -> io::Result<bool> {
+        self.verify(node, WITNESS).await
     }
 
     /// Writes the nonce again if a late write, such as a killed predecessor's, has replaced it.

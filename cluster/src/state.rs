@@ -18,11 +18,23 @@ pub struct State {
     pub leader: Option<NodeId>,
     /// In order of node id.
     pub voters: Vec<NodeId>,
+    /// The nodes that answer this one's heartbeats, and itself.
+    pub heard: Vec<NodeId>,
 }
 
 impl State {
     pub(crate) fn same_as(&self, other: &State) -> bool {
         let key = |state: &State| (state.catalog.version, state.me, state.quorate, state.leader);
-        key(self) == key(other) && self.voters == other.voters
+        key(self) == key(other) && self.voters == other.voters && self.heard == other.heard
+    }
+
+    /// The voters to which `leader` could hand the lead.
+    pub(crate) fn heirs(&self, leader: NodeId) -> impl Iterator<Item = NodeId> {
+        let fit = |id: &NodeId| {
+            let known = self.catalog.nodes.get(id);
+            known.is_some_and(|node| !node.witness && node.leaving.is_none())
+                && self.heard.contains(id)
+        };
+        self.voters.iter().copied().filter(move |&id| id != leader).filter(fit)
     }
 }

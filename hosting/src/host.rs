@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
 use crate::action::Outbox;
+use crate::departure::Departure;
 use crate::seat::{Seat, Stage};
 use crate::turn::{News, Turn};
 use crate::{Action, Answer, Counters, IoTag, ProposalId, TenureId};
@@ -62,6 +63,7 @@ pub struct Host {
     quorate: bool,
     incarnation: Option<Incarnation>,
     turns: BTreeMap<TenureId, Turn>,
+    departure: Departure,
     out: Outbox,
 }
 
@@ -75,6 +77,7 @@ impl Host {
             quorate: false,
             incarnation: None,
             turns: BTreeMap::new(),
+            departure: Departure::default(),
             out: Outbox::default(),
         }
     }
@@ -96,11 +99,17 @@ impl Host {
             });
         }
         (self.catalog, self.quorate) = (catalog.clone(), quorate);
+        let extents = catalog.volume.map_or(0, |volume| volume.extents);
+        if extents > self.layout.extents {
+            self.layout.extents = extents;
+            self.turns.values_mut().for_each(|turn| turn.log.grow(extents));
+        }
         let Some(Incarnation { locks, seats, .. }) = &mut self.incarnation else { return };
         locks.set_view(catalog.view, &catalog.members(), self.now);
         let mut superseded = Vec::new();
         for (&id, log) in &catalog.logs {
             let seat = seats.entry(id).or_insert_with(|| Seat::new(id, log.owner));
+            seat.owner = log.owner;
             if let Stage::Serving { tenure, .. } = seat.stage
                 && log.newest_tenure() > Some(tenure)
             {
@@ -146,11 +155,13 @@ impl Host {
 
     /// Puts a request to the manager of `log`. It gets one [`Action::Reply`].
     pub fn request(&mut self, call: CallId, log: LogId, request: Request) {
+        self.departure.note(&request);
         let new_work = matches!(
             request,
             Request::Begin { .. } | Request::Attach { .. } | Request::Lease { .. }
         );
         let allowed = !new_work || self.ready().is_some_and(|own| own.log == log);
+        let allowed = allowed && self.departure.admits(&request);
         let now = self.now;
         match self.serving(log).filter(|_| allowed).and_then(|id| self.manager(id)) {
             Some(manager) => manager.request(call, request, now),
@@ -166,6 +177,17 @@ impl Host {
         }
     }
 
+    /// Begins no more transactions, and gives up every log once those under way are over, or after
+    /// `period_ms`. There is no way back.
+    pub fn drain(&mut self, period_ms: u64) {
+        self.departure.begin(self.now.steady_ms.saturating_add(period_ms));
+    }
+
+    /// Whether a drain has given up every log, and Raft has heard that their I/O is over.
+    pub fn has_drained(&self) -> bool {
+        self.departure.is_handing_over() && (self.turns.is_empty() || !self.quorate)
+    }
+
     /// Call it about every 25 ms.
     pub fn tick(&mut self) {
         if let Some(incarnation) = &mut self.incarnation {
@@ -176,6 +198,13 @@ impl Host {
             let why = "the volume is not answering; check this host's path to the disk";
             self.hear(id, News::Failed(why.to_owned()));
         }
+        let own = self.ready().and_then(|own| self.turns.get(&own));
+        let unfinished = || {
+            let turn = own?;
+            let busy = turn.flush_at_ms.is_some() || !self.out.io.is_empty();
+            Some(busy || turn.manager()?.census().unfinished > 0)
+        };
+        self.departure.tick(self.now.steady_ms, unfinished);
     }
 
     /// When a tick would next start a write, which may be sooner than the next regular one.
@@ -239,6 +268,14 @@ impl Host {
 
     /// One round over everything. Returns whether another is needed.
     fn advance(&mut self) -> bool {
+        if self.departure.is_handing_over() {
+            self.turns.values_mut().for_each(|turn| turn.end(&mut self.out));
+            if let Some(Incarnation { locks, seats, .. }) = &mut self.incarnation {
+                // A grant that is on its way must become a tenure, to be reported as drained.
+                let seats = seats.values_mut().filter(|s| !matches!(s.stage, Stage::Asking { .. }));
+                seats.for_each(|seat| seat.leave(locks, u64::MAX, self.now));
+            }
+        }
         let mut turns = self.turns.iter_mut();
         let news = turns.find_map(|(id, turn)| {
             turn.advance(&self.catalog, &mut self.out, self.now).map(|news| (*id, news))

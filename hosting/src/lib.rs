@@ -7,6 +7,7 @@
 mod action;
 mod catalog_copy;
 mod counters;
+mod departure;
 mod host;
 mod proposal;
 mod route;

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
 use betroth_commit::{CallId, Event, Refusal, Reply, Request};
@@ -28,6 +29,7 @@ enum Input {
     Proposed(ProposalId, Answer),
     Lock(NodeId, betroth_lockmgr::Message),
     Report(oneshot::Sender<Report>),
+    Drain(Duration, oneshot::Sender<()>),
 }
 
 /// A handle on the task. Inputs are taken in the order in which they were given.
@@ -35,6 +37,7 @@ enum Input {
 pub(crate) struct Engine {
     inbox: mpsc::UnboundedSender<Input>,
     ready: watch::Receiver<Option<TenureId>>,
+    draining: Arc<AtomicBool>,
 }
 
 pub(crate) struct EngineLoop {
@@ -42,19 +45,33 @@ pub(crate) struct EngineLoop {
     ready: watch::Sender<Option<TenureId>>,
     repliers: HashMap<u64, Replier>,
     calls: u64,
+    drained: Option<oneshot::Sender<()>>,
 }
 
 impl Engine {
     pub fn new() -> (Engine, EngineLoop) {
         let (sender, inbox) = mpsc::unbounded_channel();
         let (ready, watcher) = watch::channel(None);
-        let engine_loop = EngineLoop { inbox, ready, repliers: HashMap::new(), calls: 0 };
-        (Engine { inbox: sender, ready: watcher }, engine_loop)
+        let engine_loop =
+            EngineLoop { inbox, ready, repliers: HashMap::new(), calls: 0, drained: None };
+        (Engine { inbox: sender, ready: watcher, draining: Arc::default() }, engine_loop)
     }
 
-    /// The tenure of this node's own log, while the node takes new work.
+    /// The tenure of this node's own log, while the node takes new work or is finishing it.
     pub fn ready(&self) -> watch::Receiver<Option<TenureId>> {
         self.ready.clone()
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining.load(Ordering::Relaxed)
+    }
+
+    /// Takes no new work, and returns when every log has been given up.
+    pub async fn drain(&self, period: Duration) {
+        self.draining.store(true, Ordering::Relaxed);
+        let (sender, drained) = oneshot::channel();
+        self.give(Input::Drain(period, sender));
+        let _ = drained.await;
     }
 
     /// The loop ends only with the process, so a failed send needs no answer.
@@ -150,6 +167,9 @@ impl EngineLoop {
             {
                 ticks.reset_at((started + Duration::from_millis(flush_ms)).into());
             }
+            if let Some(drained) = self.drained.take_if(|_| host.has_drained()) {
+                let _ = drained.send(());
+            }
             let ready = host.ready();
             self.ready.send_if_modified(|was| std::mem::replace(was, ready) != ready);
         }
@@ -166,6 +186,10 @@ impl EngineLoop {
             Input::Proposed(id, answer) => host.proposed(id, answer),
             Input::Lock(from, message) => host.lock_message(from, message),
             Input::Report(sender) => drop(sender.send(host.report())),
+            Input::Drain(period, drained) => {
+                host.drain(period.as_millis() as u64);
+                self.drained = Some(drained);
+            }
         }
     }
 

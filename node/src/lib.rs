@@ -5,6 +5,7 @@
 #![doc(hidden)]
 
 mod databases;
+mod draining;
 mod engine;
 mod links;
 mod managers;
@@ -12,16 +13,20 @@ mod node;
 mod orders;
 mod peers;
 mod quarantine;
+mod rebuild;
 mod router;
 mod server;
 mod sql;
 mod start;
+mod upkeep;
+mod witness;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 pub use server::results_to_json;
+pub use rebuild::{Rebuilt, rebuild};
 pub use start::run;
 
 /// What `betroth node start` was told.
@@ -29,7 +34,8 @@ pub use start::run;
 pub struct Config {
     pub name: String,
     pub data_dir: PathBuf,
-    pub volume: PathBuf,
+    /// A witness has none.
+    pub volume: Option<PathBuf>,
     pub listen: SocketAddr,
     pub peer_listen: SocketAddr,
     /// Where clients reach this node, if not at `listen`.
@@ -42,6 +48,8 @@ pub struct Config {
     pub io: Io,
     /// How long a silent node is given before its log is taken over.
     pub silence_timeout: Duration,
+    /// How long a drain waits for the transactions under way.
+    pub drain_period: Duration,
     /// Subordinates use the protocol that is meant for a superior in another cluster, always.
     pub wide_area: bool,
     /// How long each write to the volume is held back, for a benchmark.

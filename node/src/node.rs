@@ -1,7 +1,9 @@
 //! The parts of a running node, shared by everything that serves it.
 
+use std::sync::Arc;
+
 use betroth_cluster::Cluster;
-use betroth_sharedlog::Layout;
+use betroth_sharedlog::{Layout, Volume};
 
 use crate::databases::Databases;
 use crate::engine::Engine;
@@ -11,7 +13,9 @@ use crate::sql::SqlBranches;
 
 pub(crate) struct Node {
     pub name: String,
+    /// As it was at the start. The catalog knows how far the volume has grown.
     pub layout: Layout,
+    pub volume: Arc<Volume>,
     pub cluster: Cluster,
     pub engine: Engine,
     pub databases: Databases,

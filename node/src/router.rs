@@ -28,6 +28,10 @@ const RETRY: Duration = Duration::from_millis(20);
 impl Node {
     /// Waits a little for this node to take work.
     pub async fn own_tenure(&self, patience: Duration) -> Result<TenureId, Refusal> {
+        if self.engine.is_draining() {
+            let why = format!("node {} is draining; use another node", self.name);
+            return Err(Refusal::Unavailable(why));
+        }
         let mut ready = self.engine.ready();
         let own = timeout(patience, ready.wait_for(Option::is_some)).await;
         own.ok().and_then(|own| *own.ok()?).ok_or_else(|| {

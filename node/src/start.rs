@@ -1,26 +1,31 @@
 //! Starts a node's parts, and runs them until it is told to stop.
 
+use std::cell::OnceCell;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
-use betroth_api::v1::StatusRequest;
 use betroth_api::v1::admin_client::AdminClient;
+use betroth_api::v1::{StatusRequest, StatusResponse};
 use betroth_cluster::{Cluster, FirstStart, Probe, Timing, VolumeFacts};
 use betroth_sharedlog::{Backend, Volume};
 use betroth_types::{NodeId, WriterId};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
 use tracing::info;
 
 use crate::engine::Engine;
 use crate::node::Node;
 use crate::peers::PeerHandler;
-use crate::{Config, Io, quarantine, server};
+use crate::{Config, Io, draining, quarantine, server, witness};
 
-/// Runs a node until SIGTERM or SIGINT.
+/// How long the answers that are on their way out may hold up the exit.
+const LAST_ANSWERS: Duration = Duration::from_secs(2);
+
+/// Runs a node until it has drained, or until SIGINT or a second SIGTERM.
 pub fn run(config: Config) -> anyhow::Result<()> {
     // One thread carries the commit path, so that a commit costs no hand-over between threads.
     // Raft and the heartbeats have their own.
@@ -28,9 +33,18 @@ pub fn run(config: Config) -> anyhow::Result<()> {
     let result = runtime.block_on(async {
         let (mut terminate, mut interrupt) =
             (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        // Empty for as long as the node has no work to hand over.
+        let terminated = OnceCell::<CancellationToken>::new();
+        let signals = async {
+            terminate.recv().await;
+            if let Some(terminated) = terminated.get() {
+                terminated.cancel();
+                terminate.recv().await;
+            }
+        };
         tokio::select! {
-            result = serve(config) => return result,
-            _ = terminate.recv() => {}
+            result = serve(config, &terminated) => return result,
+            () = signals => {}
             _ = interrupt.recv() => {}
         }
         info!("stopping");
@@ -41,9 +55,14 @@ pub fn run(config: Config) -> anyhow::Result<()> {
     result
 }
 
-async fn serve(config: Config) -> anyhow::Result<()> {
-    let writer = WriterId(getrandom::u64().map_err(|error| anyhow!("no randomness: {error}"))?);
-    let volume = Arc::new(Volume::open(&config.volume, writer)?);
+pub(crate) fn new_writer() -> anyhow::Result<WriterId> {
+    Ok(WriterId(getrandom::u64().map_err(|error| anyhow!("no randomness: {error}"))?))
+}
+
+async fn serve(config: Config, terminated: &OnceCell<CancellationToken>) -> anyhow::Result<()> {
+    let writer = new_writer()?;
+    let Some(path) = &config.volume else { return witness::serve(&config, writer).await };
+    let volume = Arc::new(Volume::open(path, writer)?);
     let disk = volume.disk(match config.io {
         _ if let Some(delay) = config.write_delay => Backend::SlowPwrite(delay),
         Io::Auto => Backend::Auto,
@@ -60,7 +79,9 @@ async fn serve(config: Config) -> anyhow::Result<()> {
 
     let (engine, engine_loop) = Engine::new();
     let handler = Arc::new(PeerHandler::new(engine.clone()));
-    let cluster_config = cluster_config(&config, &volume, writer, address.clone()).await?;
+    let site = volume.site().to_bytes();
+    let cluster_config =
+        cluster_config(&config, facts(&volume), writer, site, address.clone()).await?;
     let probe = Arc::new(VolumeProbe(volume.clone()));
     let cluster = Cluster::start(cluster_config, probe, handler.clone()).await?;
     info!(
@@ -74,6 +95,7 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     let node = Arc::new(Node {
         name: config.name,
         layout: volume.layout(),
+        volume: volume.clone(),
         cluster,
         engine,
         databases: Default::default(),
@@ -86,17 +108,38 @@ async fn serve(config: Config) -> anyhow::Result<()> {
     tokio::spawn(crate::managers::announce_takeovers(node.clone()));
     let mut hosting = betroth_hosting::Config::new(betroth_resources::redact);
     hosting.transactions.wide_area = config.wide_area;
+    let (terminated, drained) =
+        (terminated.get_or_init(Default::default), CancellationToken::new());
+    let stopping = async {
+        terminated.run_until_cancelled(draining::asked(&node)).await;
+        draining::drain(&node, config.drain_period).await;
+        drained.cancel();
+        sleep(LAST_ANSWERS).await;
+    };
     tokio::select! {
+        () = stopping => Ok(()),
         result = engine_loop.run(node.clone(), disk, hosting) => result.context("cannot wait for the volume"),
-        result = server::serve(node.clone(), listener) => result.context("cannot serve clients"),
+        result = server::serve(node.clone(), listener, drained.cancelled()) => result.context("cannot serve clients"),
         result = node.cluster.stopped() => result.map_err(|why| anyhow!(why)),
     }
 }
 
-async fn cluster_config(
+pub(crate) fn facts(volume: &Volume) -> VolumeFacts {
+    let layout = volume.layout();
+    VolumeFacts {
+        cluster: layout.cluster,
+        epoch: volume.epoch(),
+        extents: layout.extents,
+        max_logs: layout.max_logs,
+        max_nodes: layout.max_nodes,
+    }
+}
+
+pub(crate) async fn cluster_config(
     config: &Config,
-    volume: &Volume,
+    volume: VolumeFacts,
     writer: WriterId,
+    site: Vec<u8>,
     address: String,
 ) -> anyhow::Result<betroth_cluster::Config> {
     let timing = Timing { silence: config.silence_timeout, ..Timing::default() };
@@ -106,9 +149,9 @@ async fn cluster_config(
     } else if config.join.is_empty() || Cluster::is_initialized(&config.data_dir) {
         FirstStart::Neither
     } else {
-        FirstStart::Join(peer_addresses(&config.join, timing.join).await?)
+        let members = ask_members(&config.join).await?.nodes.into_iter();
+        FirstStart::Join(members.filter(|n| n.up && !n.witness).map(|n| n.peer_address).collect())
     };
-    let layout = volume.layout();
     Ok(betroth_cluster::Config {
         name: config.name.clone(),
         data_dir: config.data_dir.clone(),
@@ -116,31 +159,24 @@ async fn cluster_config(
         peer_listen: config.peer_listen,
         peer_advertise: config.peer_advertise.clone(),
         first_start,
-        volume: VolumeFacts {
-            cluster: layout.cluster,
-            epoch: volume.epoch(),
-            extents: layout.extents,
-            max_logs: layout.max_logs,
-            max_nodes: layout.max_nodes,
-        },
+        volume,
         writer,
-        site: volume.site().to_bytes(),
+        site,
         timing,
     })
 }
 
-/// Asks the members at `endpoints`, which may be starting too, where the cluster's peers listen.
-async fn peer_addresses(endpoints: &[String], patience: Duration) -> anyhow::Result<Vec<String>> {
-    let deadline = Instant::now() + patience;
+/// Asks the members at `endpoints`, which may be starting too, until one knows of a node that is up.
+pub(crate) async fn ask_members(endpoints: &[String]) -> anyhow::Result<StatusResponse> {
+    let deadline = Instant::now() + Timing::default().join;
     let mut failure = anyhow!("no answer");
     for endpoint in endpoints.iter().cycle() {
         let ask = async {
             let mut admin = AdminClient::connect(format!("http://{endpoint}")).await?;
-            let nodes = admin.status(StatusRequest {}).await?.into_inner().nodes;
-            anyhow::Ok(nodes.into_iter().filter(|node| node.up).map(|node| node.peer_address))
+            anyhow::Ok(admin.status(StatusRequest {}).await?.into_inner())
         };
-        match timeout(Duration::from_secs(3), ask).await.map(|ask| ask.map(Vec::from_iter)) {
-            Ok(Ok(addresses)) if !addresses.is_empty() => return Ok(addresses),
+        match timeout(Duration::from_secs(3), ask).await {
+            Ok(Ok(status)) if status.nodes.iter().any(|n| n.up && !n.witness) => return Ok(status),
             Ok(Err(error)) => failure = error,
             _ => {}
         }
@@ -156,7 +192,7 @@ async fn peer_addresses(endpoints: &[String], patience: Duration) -> anyhow::Res
     )
 }
 
-struct VolumeProbe(Arc<Volume>);
+pub(crate) struct VolumeProbe(pub Arc<Volume>);
 
 impl Probe for VolumeProbe {
     fn write(&self, node: NodeId, nonce: u128) -> io::Result<()> {

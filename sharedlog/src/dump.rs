@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use betroth_types::{ExtentId, LogId, Tenure};
 
-use crate::format::{BatchHeader, Mark, Owner, Stamp};
+use crate::format::{BatchHeader, Mark, Owner, Position, Stamp};
 use crate::io::{Buffer, IoError, IoResult, whole_read};
 use crate::layout::Layout;
+use crate::log::Base;
 use crate::reader::{Contents, Damage, ReadError, Reader, Step};
 
 /// A live writer can release and reuse extents under a dump, which then looks like damage.
@@ -37,6 +38,22 @@ pub struct LogDump {
     pub tenures: Vec<TenureSurvey>,
     /// The newest tenure that finished its opening record, if any did.
     pub newest: Option<(Tenure, Result<Contents, ReadError>)>,
+}
+
+impl LogDump {
+    /// What a takeover must read: the unbroken run of `newest`'s extents in which its batches end.
+    /// A gap before that run is a released extent, and one after it a stamp that never landed.
+    pub fn base(&self, layout: &Layout) -> Option<Base> {
+        let (tenure, contents) = self.newest.as_ref()?;
+        let extents = &self.tenures.iter().find(|found| found.tenure == *tenure)?.extents;
+        let last = match contents {
+            Ok(contents) => layout.ordinal_of(Position(contents.end.0.saturating_sub(1))),
+            Err(_) => *extents.keys().next_back()?,
+        };
+        let first_ordinal = (0..=last).rev().take_while(|n| extents.contains_key(n)).last()?;
+        let run = (first_ordinal..=u32::MAX).map_while(|n| extents.get(&n).copied());
+        Some(Base { tenure: *tenure, first_ordinal, extents: run.collect() })
+    }
 }
 
 /// Lists the logs on a volume, given a function that reads `(offset, len)`.

@@ -53,6 +53,18 @@ pub enum Command {
     RemovePeer { cluster: ClusterId },
     /// Changes a resource, if it is still exactly `from`.
     UpdateResource { name: String, from: super::Resource, to: ResourceKind },
+    /// Asks an incarnation, if it is still up, to hand its work over and stop.
+    Drain { member: Member },
+    /// Retires a node for good: at once if it is down, and otherwise when it has drained.
+    Remove { node: NodeId },
+    /// Gives an id to a node that only votes. Answered with [`Reply::Registered`].
+    RegisterWitness { name: String, peer_address: String, data_dir_id: u128 },
+    /// An operator's word, in place of [`Command::WriterDrained`]'s proof.
+    ReleaseQuarantine { writer: WriterId },
+    /// Adds the extents that the volume has gained. It never takes any away.
+    Grow { extents: u32 },
+    /// Takes in what a rebuild found on the volume. It must directly follow [`Command::Found`].
+    Restore { logs: Vec<super::FoundLog> },
 }
 
 /// The answer to a command that was carried out, now or earlier.
@@ -122,4 +134,20 @@ pub enum Refusal {
     Exhausted,
     #[error("that cluster is already the peer {name}")]
     AlreadyPeer { name: String },
+    #[error(
+        "the name {name} is already in use; choose another, or, to replace that node, first run \
+         `betroth node remove {name}`"
+    )]
+    NodeExists { name: String },
+    #[error("{name} is the last node with the volume; join another first")]
+    LastNode { name: String },
+    #[error(
+        "without {name}, too few nodes would be up for a quorum; first start or remove those that \
+         are down"
+    )]
+    NeededForQuorum { name: String },
+    #[error("that writer is node {name}, which is up and may still write; stop it first")]
+    WriterIsUp { name: String },
+    #[error("writer {writer} holds no extents; see `betroth volume quarantine`")]
+    UnknownWriter { writer: WriterId },
 }

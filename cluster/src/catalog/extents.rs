@@ -18,6 +18,16 @@ impl FreeExtents {
         FreeExtents { returned: BTreeSet::new(), untouched_from: 0, total }
     }
 
+    pub(super) fn all_but(total: u32, held: &BTreeSet<ExtentId>) -> Self {
+        let untouched_from = held.last().map_or(0, |last| last.0.saturating_add(1)).min(total);
+        let returned = (0..untouched_from).map(ExtentId).filter(|id| !held.contains(id)).collect();
+        FreeExtents { returned, untouched_from, total }
+    }
+
+    pub(super) fn grow(&mut self, total: u32) {
+        self.total = self.total.max(total);
+    }
+
     pub fn count(&self) -> u32 {
         self.returned.len() as u32 + (self.total - self.untouched_from)
     }

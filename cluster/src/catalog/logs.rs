@@ -14,6 +14,8 @@ const RESERVED_EXTENTS_PER_LOG: u32 = 3;
 pub struct Log {
     /// The node whose transactions it records.
     pub owner: Option<NodeId>,
+    /// The name that the owner had, if it is gone and the log waits for a new node to inherit it.
+    pub left_by: Option<String>,
     /// The last tenure granted.
     pub newest: Option<Grant>,
     /// The last tenure activated.
@@ -190,6 +192,16 @@ impl Catalog {
         held.first_ordinal += count;
         self.version += u64::from(count > 0);
         Ok(Reply::Done)
+    }
+
+    pub(super) fn release_quarantine(&mut self, writer: WriterId) -> Result<Reply, Refusal> {
+        if let Some(node) = self.nodes.values().find(|n| n.up && n.writer == Some(writer)) {
+            return Err(Refusal::WriterIsUp { name: node.name.clone() });
+        }
+        if !self.undrained_writers().contains(&writer) {
+            return Err(Refusal::UnknownWriter { writer });
+        }
+        Ok(self.drain(|_, _, w| w == writer))
     }
 
     pub(super) fn drain(&mut self, chosen: impl Fn(LogId, Tenure, WriterId) -> bool) -> Reply {

@@ -8,10 +8,12 @@
 
 mod command;
 mod extents;
+mod leaving;
 mod logs;
 mod nodes;
 mod peers;
 mod resources;
+mod restoring;
 
 use std::collections::BTreeMap;
 
@@ -20,11 +22,14 @@ use serde::{Deserialize, Serialize};
 
 pub use command::{Base, Command, Refusal, Reply};
 pub use extents::FreeExtents;
+pub use leaving::Leaving;
 pub use logs::{Grant, Holding, Log};
 pub use nodes::{Node, Writer};
 pub use peers::Peer;
 pub use resources::{Resource, ResourceKind};
+pub use restoring::{FORMER_WRITERS, FoundLog};
 
+pub(crate) const MAX_VOTERS: usize = 5;
 const MAX_NAME_CHARS: usize = 64;
 
 /// What a volume's header says about it.
@@ -57,6 +62,8 @@ pub struct Catalog {
     /// Rises with each change to [`Catalog::members`].
     pub view: u64,
     pub nodes: BTreeMap<NodeId, Node>,
+    /// The last id given out. One up to this that is not in `nodes` has been removed.
+    pub last_node: NodeId,
     pub logs: BTreeMap<LogId, Log>,
     /// The writers that are up, or that have a tenure which has not drained.
     pub writers: BTreeMap<WriterId, Writer>,
@@ -73,7 +80,7 @@ impl Catalog {
                 self.found(VolumeFacts { cluster, epoch, extents, max_logs, max_nodes })
             }
             Command::Register { ref name, ref address, ref peer_address, data_dir_id } => {
-                self.register(volume()?, name, [address, peer_address], data_dir_id)
+                self.register(volume()?, name, [address, peer_address], data_dir_id, false)
             }
             Command::Enter { node, after, ref address, ref peer_address, writer, ref site } => {
                 self.enter(node, after, [address, peer_address], writer, site)
@@ -98,7 +105,24 @@ impl Catalog {
             Command::RemoveResource { ref name, added } => Ok(self.remove_resource(name, added)),
             Command::AddPeer { ref name, ref peer } => self.add_peer(name, peer),
             Command::RemovePeer { cluster } => Ok(self.remove_peer(cluster)),
+            Command::Drain { member } => Ok(self.ask_to_drain(member)),
+            Command::Remove { node } => self.remove(node),
+            Command::RegisterWitness { ref name, ref peer_address, data_dir_id } => {
+                self.register(volume()?, name, ["", peer_address], data_dir_id, true)
+            }
+            Command::ReleaseQuarantine { writer } => self.release_quarantine(writer),
+            Command::Grow { extents } => Ok(self.grow(volume()?, extents)),
+            Command::Restore { ref logs } => self.restore(volume()?, logs),
         }
+    }
+
+    fn grow(&mut self, volume: VolumeFacts, extents: u32) -> Reply {
+        if extents > volume.extents {
+            self.volume = Some(VolumeFacts { extents, ..volume });
+            self.free.grow(extents);
+            self.version += 1;
+        }
+        Reply::Done
     }
 
     fn found(&mut self, volume: VolumeFacts) -> Result<Reply, Refusal> {

@@ -3,7 +3,7 @@
 use betroth_types::{Incarnation, LogId, Member, NodeId, WriterId};
 use serde::{Deserialize, Serialize};
 
-use super::{Catalog, Log, Refusal, Reply, VolumeFacts, check_name};
+use super::{Catalog, Leaving, Refusal, Reply, VolumeFacts, check_name};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Node {
@@ -13,7 +13,7 @@ pub struct Node {
     /// Where other nodes reach it.
     pub peer_address: String,
     pub data_dir_id: u128,
-    /// The log of its transactions.
+    /// The log of its transactions. A witness has none, and names the catalog's.
     pub log: LogId,
     /// Its latest incarnation; 0 until it first enters.
     pub incarnation: Incarnation,
@@ -21,6 +21,10 @@ pub struct Node {
     pub up: bool,
     /// The writer of that incarnation.
     pub writer: Option<WriterId>,
+    /// What an operator has asked of it. Only while it is up.
+    pub leaving: Option<Leaving>,
+    /// It has no volume and only votes, so it never enters.
+    pub witness: bool,
 }
 
 /// One process's opening of the volume.
@@ -57,27 +61,24 @@ impl Catalog {
         name: &str,
         addresses: [&str; 2],
         data_dir_id: u128,
+        witness: bool,
     ) -> Result<Reply, Refusal> {
         check_name(name)?;
         if let Some((node, known)) = self.node_named(name) {
-            if known.data_dir_id != data_dir_id {
-                return Err(Refusal::NameInUse { name: name.to_owned() });
+            if (known.data_dir_id, known.witness) != (data_dir_id, witness) {
+                return Err(Refusal::NodeExists { name: name.to_owned() });
             }
             return Ok(Reply::Registered { node, log: known.log });
         }
         if let Some(known) = self.nodes.values().find(|node| node.data_dir_id == data_dir_id) {
             return Err(Refusal::RegisteredAs { name: known.name.clone() });
         }
-        let node = NodeId(self.nodes.keys().next_back().map_or(1, |last| last.0 + 1));
+        let node = NodeId(self.last_node.0 + 1);
         self.check_addresses(node, addresses)?;
         if node.0 > volume.max_nodes {
             return Err(Refusal::TooManyNodes { max: volume.max_nodes });
         }
-        let log = (self.logs.keys().next_back())
-            .and_then(|last| last.0.checked_add(1))
-            .filter(|&next| u32::from(next) < volume.max_logs)
-            .map(LogId)
-            .ok_or(Refusal::TooManyLogs { max: volume.max_logs })?;
+        let log = if witness { LogId::CATALOG } else { self.log_for(volume, name)? };
 
         let [address, peer_address] = addresses.map(str::to_owned);
         let entry = Node {
@@ -89,19 +90,39 @@ impl Catalog {
             incarnation: Incarnation(0),
             up: false,
             writer: None,
+            leaving: None,
+            witness,
         };
         self.nodes.insert(node, entry);
-        self.logs.insert(log, Log { owner: Some(node), ..Log::default() });
+        self.last_node = node;
+        if !witness {
+            let log = self.logs.entry(log).or_default();
+            (log.owner, log.left_by) = (Some(node), None);
+        }
         self.version += 1;
         Ok(Reply::Registered { node, log })
+    }
+
+    /// The log that its namesake left, or else any that was left, or else a new one. Inheriting a
+    /// log is only one more takeover of it.
+    fn log_for(&self, volume: VolumeFacts, name: &str) -> Result<LogId, Refusal> {
+        let left =
+            self.logs.iter().filter_map(|(&id, log)| Some((log.left_by.as_ref()? != name, id)));
+        let new = (self.logs.keys().next_back())
+            .and_then(|last| last.0.checked_add(1))
+            .filter(|&next| u32::from(next) < volume.max_logs)
+            .map(LogId);
+        left.min().map(|(_, id)| id).or(new).ok_or(Refusal::TooManyLogs { max: volume.max_logs })
     }
 
     /// A node that was marked down gives up its addresses, so that another can replace it.
     fn check_addresses(&self, asker: NodeId, addresses: [&str; 2]) -> Result<(), Refusal> {
         let others = self.nodes.iter().filter(|&(&id, _)| id != asker).map(|(_, node)| node);
         for other in others.filter(|node| node.up || node.writer.is_none()) {
-            if let Some(taken) =
-                addresses.into_iter().find(|&a| a == other.address || a == other.peer_address)
+            if let Some(taken) = addresses
+                .into_iter()
+                .filter(|a| !a.is_empty())
+                .find(|&a| a == other.address || a == other.peer_address)
             {
                 let (address, name) = (taken.to_owned(), other.name.clone());
                 return Err(Refusal::AddressInUse { address, name });
@@ -133,6 +154,7 @@ impl Catalog {
         [entry.address, entry.peer_address] = addresses.map(str::to_owned);
         entry.incarnation = incarnation;
         entry.up = true;
+        entry.leaving.take_if(|leaving| *leaving == Leaving::Drain);
         entry.writer = Some(writer);
         self.writers.insert(writer, Writer { node, site: site.to_vec() });
         self.change_view();
@@ -145,6 +167,9 @@ impl Catalog {
             && node.incarnation == member.incarnation
         {
             node.up = false;
+            if node.leaving.take() == Some(Leaving::Remove) {
+                self.strike_off(member.node);
+            }
             self.change_view();
         }
         Reply::Done

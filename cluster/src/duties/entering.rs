@@ -13,11 +13,17 @@ pub(crate) async fn stay_entered(consensus: &Consensus, config: &Config) -> Infa
     let timing = consensus.timing;
     let mut changes = Changes::of(consensus);
     let mut damping = Duration::ZERO;
+    if consensus.peers.local.is_witness() {
+        return std::future::pending().await;
+    }
     loop {
         enter(consensus, config).await;
         let entered = Instant::now();
         while changes.state().me.is_some() {
             changes.next().await;
+        }
+        if *consensus.leaving.borrow() {
+            return std::future::pending().await;
         }
         tracing::warn!("this node was marked down, and will enter again as a new incarnation");
         // Each change of view costs every node a rebuild, so one that keeps failing holds back.

@@ -96,9 +96,33 @@ fn next_step(consensus: &Consensus, state: &State) -> Step {
         return Step::Change(ChangeMembers::AddNodes(new));
     }
 
-    let heard = |&id: &u64| consensus.peers.health(node_id(id)).is_heard();
-    let candidates: Vec<_> = membership.learner_ids().filter(heard).collect();
-    if candidates.is_empty() || membership.voter_ids().count() >= MAX_VOTERS {
+    let catalog = &state.catalog;
+    let voters: BTreeSet<u64> = membership.voter_ids().collect();
+    let health = |id: u64| consensus.peers.health(node_id(id));
+    let heard = |id: u64| node_id(id) == consensus.node || health(id).is_heard();
+    let retiring = |id: u64| catalog.is_retiring(node_id(id));
+    let gone: BTreeSet<u64> =
+        membership.learner_ids().filter(|&id| catalog.was_removed(node_id(id))).collect();
+    if !gone.is_empty() {
+        return Step::Change(ChangeMembers::RemoveNodes(gone));
+    }
+    // A leader that is retiring hands the lead over, and its successor takes its seat away.
+    for &id in voters.iter().filter(|&&id| retiring(id) && node_id(id) != consensus.node) {
+        let rest = &voters - &BTreeSet::from([id]);
+        // A change that the new voters cannot commit would stop the cluster.
+        if 2 * rest.iter().filter(|&&id| heard(id)).count() > rest.len() {
+            return Step::Change(ChangeMembers::ReplaceAllVoters(rest));
+        }
+    }
+
+    let candidates: Vec<_> =
+        membership.learner_ids().filter(|&id| heard(id) && !retiring(id)).collect();
+    let failed = |&id: &u64| health(id).is_lost() && catalog.member(node_id(id)).is_none();
+    let mut seated = voters.clone();
+    if let Some(id) = voters.iter().copied().find(failed).filter(|_| voters.len() >= MAX_VOTERS) {
+        seated.remove(&id);
+    }
+    if candidates.is_empty() || seated.len() >= MAX_VOTERS {
         return Step::Rest;
     }
     let caught_up = |id: &u64| {
@@ -106,7 +130,10 @@ fn next_step(consensus: &Consensus, state: &State) -> Step {
         matched.is_some_and(|m| Some(m.index + MAX_LAG_ENTRIES) >= metrics.last_log_index)
     };
     match candidates.into_iter().find(caught_up) {
-        Some(id) => Step::Change(ChangeMembers::AddVoterIds(BTreeSet::from([id]))),
+        Some(id) => {
+            seated.insert(id);
+            Step::Change(ChangeMembers::ReplaceAllVoters(seated))
+        }
         None => Step::AwaitLearner,
     }
 }

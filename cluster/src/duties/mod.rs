@@ -4,11 +4,13 @@ mod election;
 mod entering;
 mod leading;
 mod publishing;
+mod yielding;
 
 pub(crate) use election::replace_lost_leader;
 pub(crate) use entering::stay_entered;
 pub(crate) use leading::{mark_failures_down, seat_voters};
 pub(crate) use publishing::{publish, publish_once};
+pub(crate) use yielding::yield_lead;
 
 use tokio::sync::watch;
 

@@ -7,7 +7,7 @@ use tokio::sync::watch;
 
 use crate::State;
 use crate::consensus::Consensus;
-use crate::raft::node_id;
+use crate::raft::{node_id, raft_id};
 
 /// Ends, with the reason, when Raft does.
 pub(crate) async fn publish(consensus: &Consensus, state: &watch::Sender<State>) -> String {
@@ -30,15 +30,16 @@ pub(crate) async fn publish(consensus: &Consensus, state: &watch::Sender<State>)
 }
 
 pub(crate) fn publish_once(consensus: &Consensus, state: &watch::Sender<State>) {
+    consensus.peers.forget(|node| consensus.has_dropped(node));
     let (new, old) = (observe(consensus), state.borrow().clone());
     if new.same_as(&old) {
         return;
     }
     for (&node, entry) in &new.catalog.nodes {
         consensus.peers.learn(node, &entry.peer_address);
-        if old.catalog.member(node).is_some_and(|member| !new.catalog.is_up(member)) {
-            consensus.peers.abandon_calls(node);
-        }
+    }
+    for member in old.catalog.members().into_iter().filter(|&member| !new.catalog.is_up(member)) {
+        consensus.peers.abandon_calls(member.node);
     }
     if new.catalog.view != old.catalog.view {
         let up = new.catalog.nodes.values().filter(|node| node.up);
@@ -68,6 +69,7 @@ fn observe(consensus: &Consensus) -> State {
         quorate: !configs.is_empty() && configs.iter().all(majority),
         leader: server.current_leader.filter(|&id| heard(id)).map(node_id),
         voters: server.membership_config.voter_ids().map(node_id).collect(),
+        heard: catalog.nodes.keys().copied().filter(|&node| heard(raft_id(node))).collect(),
         catalog,
     }
 }

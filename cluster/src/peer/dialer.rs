@@ -7,6 +7,7 @@ use std::time::Duration;
 use betroth_types::NodeId;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
+use tokio_util::sync::CancellationToken;
 
 use super::frame::{Frame, Kind};
 use super::handshake::{self, Hello, Rejection};
@@ -25,6 +26,7 @@ pub(super) struct Dialer {
     status: Mutex<Status>,
     redial: Notify,
     hang_up: Notify,
+    stop: CancellationToken,
     changes: watch::Sender<()>,
 }
 
@@ -54,9 +56,9 @@ impl Dialer {
     ) -> Arc<Dialer> {
         let status =
             Mutex::new(Status { recorded_address: address.to_owned(), ..Status::default() });
-        let (redial, hang_up) = Default::default();
-        let dialer = Arc::new(Dialer { local, node, status, redial, hang_up, changes });
-        tokio::spawn(dialer.clone().run());
+        let (redial, hang_up, stop) = Default::default();
+        let dialer = Arc::new(Dialer { local, node, status, redial, hang_up, stop, changes });
+        tokio::spawn(dialer.stop.clone().run_until_cancelled_owned(dialer.clone().run()));
         dialer
     }
 
@@ -130,6 +132,11 @@ impl Dialer {
         self.update(|status| status.links.clone()).iter().for_each(|link| link.close(reason));
     }
 
+    pub fn stop(&self) {
+        self.stop.cancel();
+        self.close("the node was removed");
+    }
+
     async fn run(self: Arc<Self>) {
         let mut backoff = FIRST_BACKOFF;
         let mut reported = String::new();
@@ -150,6 +157,9 @@ impl Dialer {
                     (false, end.err().map(|error| error.to_string()))
                 }
                 Ok(Err(rejection)) => {
+                    if rejection == Rejection::Removed {
+                        self.local.removed.cancel();
+                    }
                     rejection.rule_out_own_fault(&self.local).await;
                     (true, Some(rejection.to_string()))
                 }

@@ -13,7 +13,7 @@ pub const HEADER_BYTES: usize = 13;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// A step of a handshake. Its id is the sender's protocol version.
+    /// A step of a handshake. Its id names the protocol versions that the sender speaks.
     Greeting = 1,
     Ping = 2,
     Pong = 3,

@@ -5,6 +5,7 @@
 //! long-dead connections in its backlog.
 
 use std::io;
+use std::time::Duration;
 
 use betroth_types::{ClusterId, Epoch, NodeId, WriterId};
 use serde::{Deserialize, Serialize};
@@ -18,8 +19,18 @@ use crate::VolumeFacts;
 /// The first thing said on any connection.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Opening {
-    Peer { hello: Hello, to: NodeId, lane: Lane },
-    Join { cluster: ClusterId, epoch: Epoch, application: Application },
+    Peer {
+        hello: Hello,
+        to: NodeId,
+        lane: Lane,
+    },
+    Join {
+        cluster: ClusterId,
+        epoch: Epoch,
+        application: Application,
+    },
+    /// Answered with the listener's cluster, epoch and node id.
+    Who,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -28,7 +39,8 @@ pub(super) struct Hello {
     epoch: Epoch,
     pub node: NodeId,
     pub writer: WriterId,
-    nonce: u128,
+    /// A witness has none.
+    nonce: Option<u128>,
     pub peer_address: String,
 }
 
@@ -49,13 +61,19 @@ pub(crate) enum Rejection {
     NotSameDisk,
     #[error("another node now has that address")]
     OtherNode,
+    #[error("the dialing node has been removed from the cluster")]
+    Removed,
+    #[error("one of the two nodes is a witness, which cannot vouch for a volume; use another node")]
+    Witness,
 }
 
 impl Rejection {
     /// A late write to this node's sector would make it look like a copy for good.
     pub(super) async fn rule_out_own_fault(&self, local: &Local) {
-        if *self == Rejection::NotSameDisk {
-            let _ = timeout(local.timing.handshake(), local.same_disk.restore()).await;
+        if *self == Rejection::NotSameDisk
+            && let Some(same_disk) = &local.same_disk
+        {
+            let _ = timeout(local.timing.handshake(), same_disk.restore()).await;
         }
     }
 }
@@ -67,7 +85,7 @@ impl Hello {
             epoch: local.volume.epoch,
             node: local.node,
             writer: local.writer,
-            nonce: local.same_disk.nonce,
+            nonce: local.same_disk.as_ref().map(|disk| disk.nonce),
             peer_address: local.peer_address.clone(),
         }
     }
@@ -79,12 +97,34 @@ impl Hello {
             Err(Rejection::OtherVolume)
         } else if !right_node || !possible {
             Err(Rejection::OtherNode)
-        } else if !local.same_disk.verify(self.node, self.nonce).await? {
+        } else if !self.shares_disk_with(local).await? {
             Err(Rejection::NotSameDisk)
         } else {
             Ok(())
         })
     }
+
+    async fn shares_disk_with(&self, local: &Local) -> io::Result<bool> {
+        match (&local.same_disk, self.nonce) {
+            (Some(disk), Some(nonce)) => disk.verify(self.node, nonce).await,
+            (Some(disk), None) => disk.is_witness(self.node).await,
+            (None, _) => Ok(true),
+        }
+    }
+}
+
+/// Whether a process at `address` says that it is this very node.
+pub(crate) async fn is_running_at(
+    address: &str,
+    who: (ClusterId, Epoch, NodeId),
+    patience: Duration,
+) -> bool {
+    let asking = async {
+        let mut socket = Socket::connect(address, patience).await?;
+        socket.say(&Opening::Who).await?;
+        socket.hear::<(ClusterId, Epoch, NodeId)>().await
+    };
+    matches!(timeout(patience, asking).await, Ok(Ok(found)) if found == who)
 }
 
 /// Reads the listener's first answer.
@@ -122,8 +162,12 @@ pub(super) async fn accept(
     socket: &mut Socket,
     hello: &Hello,
     to: NodeId,
+    removed: bool,
 ) -> io::Result<Result<(), Rejection>> {
-    let verdict = hello.check(local, to == local.node).await?;
+    let verdict = match hello.check(local, to == local.node).await? {
+        Ok(()) if removed => Err(Rejection::Removed),
+        verdict => verdict,
+    };
     socket.say(&verdict.clone().map(|()| Hello::of(local))).await?;
     if verdict.is_err() { Ok(verdict) } else { socket.hear().await }
 }

@@ -23,12 +23,17 @@ pub(crate) struct Application {
     pub address: String,
     pub peer_address: String,
     pub data_dir_id: u128,
+    pub witness: bool,
 }
 
 impl Application {
     pub fn register(&self) -> Command {
-        let Application { name, address, peer_address, data_dir_id } = self.clone();
-        Command::Register { name, address, peer_address, data_dir_id }
+        let Application { name, address, peer_address, data_dir_id, witness } = self.clone();
+        if witness {
+            Command::RegisterWitness { name, peer_address, data_dir_id }
+        } else {
+            Command::Register { name, address, peer_address, data_dir_id }
+        }
     }
 }
 
@@ -56,7 +61,7 @@ pub(crate) async fn apply(
     address: &str,
     config: &Config,
     application: &Application,
-    disk: &Disk,
+    disk: Option<&Disk>,
 ) -> io::Result<Verdict> {
     let (cluster, epoch) = (config.volume.cluster, config.volume.epoch);
     let mut socket = Socket::connect(address, config.timing.silence).await?;
@@ -68,6 +73,10 @@ pub(crate) async fn apply(
     if !(1..=config.volume.max_nodes).contains(&member.0) {
         return Err(malformed("the member has an impossible id"));
     }
+    let Some(disk) = disk else {
+        socket.say(&None::<u128>).await?;
+        return socket.hear_up_to(MAX_PAYLOAD_BYTES).await;
+    };
     let answer = disk.answer(member, nonce).await?;
     socket.say(&answer).await?;
     match answer {
@@ -89,17 +98,23 @@ pub(super) async fn examine(
         tracing::warn!("refused to let {name:?} join: {}", Rejection::OtherVolume);
         return socket.say(&Err::<Challenge, _>(Rejection::OtherVolume)).await;
     }
+    let Some(same_disk) = &local.same_disk else {
+        return socket.say(&Err::<Challenge, _>(Rejection::Witness)).await;
+    };
     let asking = &mut *socket;
-    let proof = local.same_disk.challenge(|nonce| async move {
+    let proof = same_disk.challenge(|nonce| async move {
         asking.say(&Ok::<_, Rejection>(Challenge { member: local.node, nonce })).await?;
         timeout(local.timing.handshake(), asking.hear()).await?
     });
-    if !proof.await? {
+    if !proof.await? && !application.witness {
         tracing::warn!("refused to let {name:?} join: {}", Rejection::NotSameDisk);
         return socket.say(&Verdict::Rejected(Rejection::NotSameDisk)).await;
     }
     let verdict = match consensus.propose(application.register()).await {
         Ok(Ok(Reply::Registered { node, .. })) => {
+            if application.witness {
+                same_disk.vouch_for_witness(node).await?;
+            }
             let catalog = consensus.applied.borrow().clone();
             let seeds = catalog.nodes.iter().map(|(&id, node)| (id, node.peer_address.clone()));
             // Of any two nodes the later must know the earlier, or neither might dial.

@@ -61,6 +61,9 @@ impl Listener {
                     join::examine(&consensus, &mut socket, (cluster, epoch), application);
                 return timeout(join::patience(&local.timing), examining).await?;
             }
+            Ok(Opening::Who) => {
+                return socket.say(&(local.volume.cluster, local.volume.epoch, local.node)).await;
+            }
             Err(error) => {
                 if error.kind() == io::ErrorKind::Unsupported {
                     // Any greeting tells the other end which version this is.
@@ -69,7 +72,8 @@ impl Listener {
                 return Err(error);
             }
         };
-        let accepting = handshake::accept(&local, &mut socket, &hello, to);
+        let removed = consensus.has_dropped(hello.node);
+        let accepting = handshake::accept(&local, &mut socket, &hello, to, removed);
         if let Err(rejection) = timeout(local.timing.handshake(), accepting).await?? {
             rejection.rule_out_own_fault(&local).await;
             // Not a warning here: the dialer reports it, and knows when it is news.

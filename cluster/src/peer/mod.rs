@@ -15,6 +15,7 @@ mod listener;
 mod outbox;
 mod service;
 mod socket;
+mod version;
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -27,9 +28,11 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
 
 use dialer::Dialer;
 use frame::{Frame, Kind};
+pub(crate) use handshake::is_running_at;
 use health::Health;
 use link::Link;
 pub(crate) use listener::Listener;
@@ -53,13 +56,20 @@ pub(crate) struct Local {
     pub volume: VolumeFacts,
     pub writer: WriterId,
     pub peer_address: String,
-    pub same_disk: SameDisk,
+    /// A witness has none.
+    pub same_disk: Option<SameDisk>,
+    /// Cancelled when a peer says that this node has been removed.
+    pub removed: CancellationToken,
     pub timing: Timing,
     /// The runtime of the data lane.
     pub caller: Handle,
 }
 
 impl Local {
+    pub fn is_witness(&self) -> bool {
+        self.same_disk.is_none()
+    }
+
     /// How long a connection may carry nothing at all before it is closed.
     fn idle_limit(&self) -> Duration {
         self.timing.silence * 15
@@ -96,6 +106,12 @@ impl Peers {
         if node != self.local.node {
             self.ensure_dialer(node, address).set_recorded_address(address);
         }
+    }
+
+    /// Stops dialing the nodes that are `gone`.
+    pub fn forget(&self, gone: impl Fn(NodeId) -> bool) {
+        let mut dialers = self.dialers.write().unwrap();
+        dialers.extract_if(.., |&node, _| gone(node)).for_each(|(_, dialer)| dialer.stop());
     }
 
     fn ensure_dialer(&self, node: NodeId, address: &str) -> Arc<Dialer> {

@@ -33,6 +33,9 @@ pub(super) async fn serve_control(
 ) -> io::Result<()> {
     let outbox = Arc::new(Outbox::default());
     let receive = |frame: Frame| {
+        if consensus.has_dropped(from) {
+            return Err(io::Error::other("the node was removed"));
+        }
         // A node that can dial but not be dialed must look failed from both sides, or it could
         // stay the leader of nodes that cannot reach it.
         if consensus.peers.health(from).is_out_of_reach() {

@@ -15,8 +15,8 @@ use tokio::time::timeout;
 
 use super::frame::{self, Frame, Kind, MAX_GREETING_BYTES, MAX_PAYLOAD_BYTES};
 use super::outbox::Outbox;
+use super::version::Versions;
 
-const PROTOCOL_VERSION: u64 = 1;
 const BUFFER_BYTES: usize = 16 << 10;
 
 /// An error of the kind that means that the other end broke the protocol.
@@ -42,11 +42,11 @@ impl Socket {
 
     pub async fn say(&mut self, greeting: &impl Serialize) -> io::Result<()> {
         let payload = codec::encode(greeting).into();
-        let frame = Frame { kind: Kind::Greeting, id: PROTOCOL_VERSION, payload };
+        let frame = Frame { kind: Kind::Greeting, id: Versions::OURS.to_id(), payload };
         self.stream.write_all(&[&frame.header()[..], &frame.payload].concat()).await
     }
 
-    /// Reads a step of a handshake. The error is `Unsupported` if it is of another version.
+    /// Reads a step of a handshake. The error is `Unsupported` if the two ends share no version.
     pub async fn hear<T: DeserializeOwned>(&mut self) -> io::Result<T> {
         self.hear_up_to(MAX_GREETING_BYTES).await
     }
@@ -59,15 +59,16 @@ impl Socket {
             }
         };
         match frame.kind {
-            Kind::Greeting if frame.id == PROTOCOL_VERSION => {
+            Kind::Greeting if Versions::OURS.overlaps(Versions::from_id(frame.id)) => {
                 codec::decode(&frame.payload).map_err(malformed)
             }
             Kind::Greeting => Err(io::Error::new(
                 io::ErrorKind::Unsupported,
                 format!(
-                    "it speaks version {} of the peer protocol, and this node {PROTOCOL_VERSION}; \
-                     run the same release on both",
-                    frame.id
+                    "it speaks version {} of the peer protocol, and this node {}; \
+                     run releases that share one",
+                    Versions::from_id(frame.id),
+                    Versions::OURS
                 ),
             )),
             kind => Err(malformed(format!("a {kind:?} frame came before the handshake"))),

@@ -20,10 +20,9 @@ pub(crate) use log_store::LogStore;
 pub(crate) use machine::Machine;
 pub(crate) use network::{Request, Response, answer, ask};
 
+pub(crate) use crate::catalog::MAX_VOTERS;
 use crate::peer::Peers;
 use crate::{Command, Refusal, Reply, StartError};
-
-pub(crate) const MAX_VOTERS: usize = 5;
 
 openraft::declare_raft_types!(
     pub(crate) Types: D = Proposal, R = Option<Outcome>, Node = openraft::EmptyNode

@@ -8,7 +8,8 @@ use betroth_types::{NodeId, codec};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::RPCOption;
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse,
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest,
+    TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2};
 use serde::{Deserialize, Serialize};
@@ -26,6 +27,7 @@ pub(crate) enum Request {
     Snapshot(Vote, SnapshotMeta, Arc<Catalog>),
     /// For [`Consensus::lead`].
     Lead(Option<Command>),
+    Transfer(TransferLeaderRequest<Types>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -34,6 +36,7 @@ pub(crate) enum Response {
     Voted(VoteResponse<Types>),
     Installed(SnapshotResponse<Types>),
     Led(Option<Outcome>),
+    Transferred(TransferLeaderResponse<Types>),
 }
 
 pub(crate) async fn ask(
@@ -57,6 +60,9 @@ pub(crate) async fn answer(consensus: &Consensus, request: Request) -> Option<Re
             Response::Installed(raft.install_full_snapshot(vote, snapshot).await.ok()?)
         }
         Request::Lead(command) => Response::Led(consensus.lead(command).await),
+        Request::Transfer(request) => {
+            Response::Transferred(raft.handle_transfer_leader(request).await.ok()?)
+        }
     })
 }
 
@@ -117,6 +123,17 @@ impl RaftNetworkV2<Types> for Client {
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         self.canvass(Request::PreVote(request)).await
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        match ask(&self.peers, self.to, &Request::Transfer(request)).await? {
+            Response::Transferred(response) => Ok(response),
+            _ => Err(mismatch().into()),
+        }
     }
 
     async fn full_snapshot(

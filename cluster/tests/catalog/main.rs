@@ -1,5 +1,6 @@
 //! The catalog's rules, as stories and as properties.
 
+mod life;
 mod properties;
 mod stories;
 

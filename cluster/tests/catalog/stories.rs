@@ -48,7 +48,7 @@ fn registering_guards_names_addresses_and_room() {
         catalog.apply(&Command::Register { name, address, peer_address, data_dir_id })
     };
     assert_eq!(try_as("n2", "x", 2), Ok(Reply::Registered { node: NodeId(2), log: LogId(2) }));
-    assert!(matches!(try_as("n2", "x", 9), Err(Refusal::NameInUse { .. })));
+    assert!(matches!(try_as("n2", "x", 9), Err(Refusal::NodeExists { .. })));
     assert!(matches!(try_as("new", "x", 2), Err(Refusal::RegisteredAs { .. })));
     assert!(matches!(try_as("new", "peer1", 9), Err(Refusal::AddressInUse { .. })));
     for bad in ["", "a b", "a,b", "a\n", &"x".repeat(65)] {

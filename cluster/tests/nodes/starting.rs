@@ -55,7 +55,7 @@ async fn a_refused_joiner_leaves_no_trace_and_can_be_corrected() {
     let refusal = async |config| rig.start(config).await.err().unwrap();
 
     let error = refusal(Config { name: "n1".into(), ..right.clone() }).await;
-    assert!(matches!(error, StartError::Refused(Refusal::NameInUse { .. })), "{error}");
+    assert!(matches!(error, StartError::Refused(Refusal::NodeExists { .. })), "{error}");
     let error = refusal(Config { address: "n1:7401".into(), ..right.clone() }).await;
     assert!(matches!(error, StartError::Refused(Refusal::AddressInUse { .. })), "{error}");
     let error = refusal(Config { first_start: FirstStart::Neither, ..right.clone() }).await;

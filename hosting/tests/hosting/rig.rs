@@ -92,6 +92,17 @@ impl Rig {
         self.pass(200);
     }
 
+    pub fn host(&mut self, node: u32) -> &mut Host {
+        &mut self.nodes.get_mut(&NodeId(node)).unwrap().host
+    }
+
+    pub fn grow(&mut self, extents: u32) {
+        self.layout.extents = extents;
+        self.disk.resize(self.layout.volume_bytes() as usize, 0);
+        self.apply(Command::Grow { extents });
+        self.pass(200);
+    }
+
     pub fn withhold_catalog(&mut self, node: u32, withheld: bool) {
         self.nodes.get_mut(&NodeId(node)).unwrap().is_stale = withheld;
     }

@@ -74,3 +74,16 @@ fn a_tenure_whose_records_find_no_space_gives_way_to_a_new_one() {
     assert_eq!(rig.inquire(1, tids.pop().unwrap()), Ok(ABORTED));
     assert!(tids.into_iter().all(|tid| rig.inquire(1, tid) == Ok(COMMITTED)));
 }
+
+#[test]
+fn a_full_log_goes_on_into_new_extents_in_the_same_tenure() {
+    let mut rig = Rig::new(2, 18);
+    rig.loses_releases = true;
+    assert_eq!((0..200).find_map(|_| rig.transact(1).err()), Some(Refusal::Full));
+    let tenure = rig.catalog.logs[&LogId(1)].active_tenure().unwrap();
+    rig.grow(60);
+    for _ in 0..80 {
+        assert_eq!(rig.transact(1), Ok(COMMITTED));
+    }
+    assert!(rig.catalog.logs[&LogId(1)].tenures[&tenure].extents.iter().any(|id| id.0 >= 18));
+}

@@ -30,3 +30,18 @@ fn a_node_that_has_not_heard_of_its_successor_commits_nothing() {
     assert_eq!(rig.inquire(2, tid), Ok(ABORTED));
     assert_eq!(rig.commit(1, tid), Err(Refusal::NotHere));
 }
+
+#[test]
+fn a_draining_node_finishes_its_work_and_leaves_nothing_in_quarantine() {
+    let mut rig = Rig::new(2, 30);
+    let tid = rig.begin(1).unwrap();
+    rig.host(1).drain(10_000);
+    assert_eq!(rig.begin(1), Err(Refusal::NotHere));
+    assert!(!rig.host(1).has_drained());
+    assert_eq!(rig.commit(1, tid), Ok(COMMITTED));
+    rig.pass(400);
+    assert!(rig.host(1).has_drained());
+
+    rig.kill(1);
+    assert_eq!((rig.inquire(2, tid), rig.catalog.quarantined_extents()), (Ok(COMMITTED), 0));
+}

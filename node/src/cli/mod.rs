@@ -4,17 +4,20 @@ mod accounts;
 mod address;
 mod admin;
 mod bench;
+mod cluster;
 mod demo;
 mod drill;
 mod exec;
 mod exit;
 mod interrupt;
+mod leaving;
 mod ledger;
 mod local_cluster;
 mod log;
 mod node;
 mod output;
 mod peer;
+mod quarantine;
 mod resource;
 mod status;
 mod txn;
@@ -61,12 +64,15 @@ Exit status: 0 done, 1 failed or aborted, 2 wrong usage, 3 outcome unknown.";
 enum Command {
     /// Kill a coordinator in mid-commit, and watch a survivor finish its work
     Demo(demo::Args),
-    /// Format or inspect the disk that the nodes share
+    /// Format, inspect or grow the disk that the nodes share
     #[command(subcommand)]
     Volume(volume::Command),
-    /// Run a node
+    /// Run, drain or remove a node
     #[command(subcommand)]
     Node(node::Command),
+    /// Rebuild a cluster from its volume
+    #[command(subcommand)]
+    Cluster(cluster::Command),
     /// Show the nodes, the logs, the volume and the resources
     Status,
     /// Register, list and remove databases
@@ -100,8 +106,9 @@ pub fn main() -> Exit {
 fn run(command: Command, endpoints: &[String], out: Output) -> anyhow::Result<Exit> {
     let admin = Admin::new(endpoints);
     match command {
-        Command::Volume(command) => volume::run(command, out),
-        Command::Node(command) => node::run(command),
+        Command::Volume(command) => volume::run(command, &admin, out),
+        Command::Node(command) => node::run(command, &admin, out),
+        Command::Cluster(command) => cluster::run(command, out),
         Command::Log(command) => log::run(command, out),
         Command::Demo(args) => block_on(demo::run(args, out)),
         Command::Status => block_on(status::run(&admin, out)),

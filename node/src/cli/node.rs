@@ -10,16 +10,32 @@ use nix::sys::prctl;
 use nix::sys::signal::Signal;
 use tracing_subscriber::EnvFilter;
 
-use super::address;
+use super::admin::Admin;
 use super::exit::{Exit, Failure};
+use super::output::Output;
+use super::{address, block_on, leaving};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Run a node in the foreground, until SIGINT or SIGTERM
+    /// Run a node in the foreground, until it is drained or interrupted
+    ///
+    /// SIGTERM drains the node. SIGINT, or a second SIGTERM, stops it at once.
     ///
     /// The same command line restarts a node: --bootstrap and --join matter only while the data
     /// directory is empty. The log goes to standard error; BETROTH_LOG=debug gives more of it.
-    Start(Start),
+    Start(Box<Start>),
+    /// Have a node finish its transactions, hand over its logs and the Raft lead, and stop
+    Drain {
+        /// The node's name
+        name: String,
+    },
+    /// Retire a node for good, draining it first if it is up
+    ///
+    /// The others go on hosting its log, until a node that joins inherits it.
+    Remove {
+        /// The node's name
+        name: String,
+    },
 }
 
 #[derive(clap::Args)]
@@ -31,8 +47,11 @@ pub struct Start {
     #[arg(long, value_name = "DIR")]
     data_dir: PathBuf,
     /// The block device or file that all nodes share, as made by `betroth volume format`
-    #[arg(long, value_name = "PATH")]
-    volume: PathBuf,
+    #[arg(long, value_name = "PATH", required_unless_present = "witness")]
+    volume: Option<PathBuf>,
+    /// Only vote, with no volume and no clients, so that two other nodes survive the loss of one
+    #[arg(long, conflicts_with_all = ["volume", "bootstrap"])]
+    witness: bool,
     /// Where to serve clients, over gRPC and HTTP
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7401")]
     #[arg(value_parser = address::local)]
@@ -60,6 +79,9 @@ pub struct Start {
     /// How long a silent node is given before its log is taken over
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = silence_timeout)]
     silence_timeout: Duration,
+    /// How long a drain waits for the transactions under way, before it aborts them
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = drain_period)]
+    drain_period: Duration,
     /// Give subordinates here the protocol meant for a superior in another cluster, to measure
     /// what the in-cluster one saves
     #[arg(long)]
@@ -78,7 +100,20 @@ fn silence_timeout(text: &str) -> Result<Duration, String> {
     time.ok_or_else(|| "expected a time from 100ms to 1h, such as 500ms or 2s".to_owned())
 }
 
-pub fn run(Command::Start(start): Command) -> anyhow::Result<Exit> {
+fn drain_period(text: &str) -> Result<Duration, &'static str> {
+    let time = humantime::parse_duration(text).ok().filter(|time| time.as_secs() <= 3600);
+    time.ok_or("expected a time from 0s to 1h, such as 30s")
+}
+
+pub fn run(command: Command, admin: &Admin, out: Output) -> anyhow::Result<Exit> {
+    match command {
+        Command::Start(options) => start(*options),
+        Command::Drain { name } => block_on(leaving::drain(&name, admin, out)),
+        Command::Remove { name } => block_on(leaving::remove(&name, admin, out)),
+    }
+}
+
+fn start(start: Start) -> anyhow::Result<Exit> {
     if let Some(parent) = start.die_with {
         prctl::set_pdeathsig(Signal::SIGKILL).context("cannot tie this node to its parent")?;
         ensure!(std::os::unix::process::parent_id() == parent, "process {parent} has ended");
@@ -96,6 +131,7 @@ pub fn run(Command::Start(start): Command) -> anyhow::Result<Exit> {
         join: start.join,
         io: start.io,
         silence_timeout: start.silence_timeout,
+        drain_period: start.drain_period,
         wide_area: start.wide_area,
         write_delay: start.write_delay,
     })?;

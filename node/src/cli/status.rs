@@ -68,7 +68,13 @@ fn text(status: &StatusResponse) -> String {
 }
 
 fn node_row(node: &Node) -> [String; 7] {
+    let state = match (node.up, node.draining) {
+        (true, true) => "draining",
+        (true, false) => "up",
+        (false, _) => "down",
+    };
     let raft = match (node.leader, node.voter) {
+        (false, true) if node.witness => "witness",
         (true, _) => "leader",
         (false, true) => "voter",
         (false, false) => "learner",
@@ -76,9 +82,9 @@ fn node_row(node: &Node) -> [String; 7] {
     let if_answered = |cell: String| if node.pid == 0 { or_dash("") } else { cell };
     [
         node.name.clone(),
-        if node.up { "up" } else { "down" }.to_owned(),
+        state.to_owned(),
         raft.to_owned(),
-        node.address.clone(),
+        or_dash(&node.address),
         node.peer_address.clone(),
         if_answered(node.pid.to_string()),
         if_answered(bytes(node.resident_bytes)),
@@ -88,7 +94,11 @@ fn node_row(node: &Node) -> [String; 7] {
 fn log_row(log: &Log) -> [String; 5] {
     [
         log.id.to_string(),
-        or_null(&log.owner).unwrap_or("(catalog)").to_owned(),
+        match log.left_by.as_deref() {
+            Some("") => "(removed)".to_owned(),
+            Some(name) => format!("({name}, removed)"),
+            None => or_null(&log.owner).unwrap_or("(catalog)").to_owned(),
+        },
         or_dash(&log.host),
         or_dash(&log.tenure),
         or_dash(&log.problem),
@@ -102,6 +112,8 @@ fn object(status: &StatusResponse) -> Value {
             "address": node.address,
             "peer_address": node.peer_address,
             "up": node.up,
+            "draining": node.draining,
+            "witness": node.witness,
             "incarnation": node.incarnation,
             "voter": node.voter,
             "leader": node.leader,
@@ -113,6 +125,7 @@ fn object(status: &StatusResponse) -> Value {
         json!({
             "id": log.id,
             "owner": or_null(&log.owner),
+            "left_by": log.left_by,
             "host": or_null(&log.host),
             "tenure": or_null(&log.tenure),
             "problem": or_null(&log.problem),

@@ -2,13 +2,20 @@
 
 use std::path::{Path, PathBuf};
 
-use betroth_sharedlog::{FormatOptions, Layout, Volume};
+use anyhow::{anyhow, ensure};
+use betroth_api::v1::{GrowVolumeRequest, StatusRequest};
+use betroth_commit::LogState;
+use betroth_hosting::CatalogCopy;
+use betroth_sharedlog::{Contents, FormatOptions, Layout, LogDump, Volume};
+use betroth_types::{LogId, WriterId};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
+use super::admin::Admin;
 use super::exit::Exit;
-use super::output::{Output, bytes};
+use super::output::{Output, bytes, counted};
+use super::{block_on, quarantine};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -29,6 +36,29 @@ pub enum Command {
     },
     /// Show a volume's cluster and layout; the cluster may be running
     Info(Place),
+    /// Read the headers and replay every log; exit with 1 if anything is damaged
+    ///
+    /// It writes nothing, so the cluster may be running or down.
+    Check(Place),
+    /// Give a running cluster more of its device, or a longer file
+    Grow {
+        #[command(flatten)]
+        place: Place,
+        /// Such as 2GiB. By default, all of the block device or of the file
+        #[arg(long, value_parser = size)]
+        size: Option<u64>,
+    },
+    /// List the extents that a former writer might still write to
+    Quarantine,
+    /// Free a writer's quarantined extents, on your word that it can write no more
+    Release {
+        /// As `betroth volume quarantine` shows it
+        #[arg(value_parser = quarantine::writer)]
+        writer: WriterId,
+        /// Its host is off, has rebooted, or is cut off from the disk
+        #[arg(long)]
+        stopped: bool,
+    },
 }
 
 /// A volume's path, given in either of two ways.
@@ -53,12 +83,18 @@ fn size(text: &str) -> Result<u64, &'static str> {
     size.map(|size| size.as_u64()).map_err(|_| "expected a size, such as 256MiB or 1GiB")
 }
 
-pub fn run(command: Command, out: Output) -> anyhow::Result<Exit> {
+pub fn run(command: Command, admin: &Admin, out: Output) -> anyhow::Result<Exit> {
     match command {
         Command::Format { place, size, force, sector_size } => {
             format(&place.path(), FormatOptions { size, sector: sector_size, force }, out)?;
         }
         Command::Info(place) => info(&place.path(), out)?,
+        Command::Check(place) => return check(&place.path(), out),
+        Command::Grow { place, size } => return block_on(grow(&place.path(), size, admin, out)),
+        Command::Quarantine => return block_on(quarantine::list(admin, out)),
+        Command::Release { writer, stopped } => {
+            return block_on(quarantine::release(writer, stopped, admin, out));
+        }
     }
     Ok(Exit::Done)
 }
@@ -105,6 +141,60 @@ fn info(path: &Path, out: Output) -> anyhow::Result<()> {
     object["logs"] = logs.into();
     out.object(object);
     Ok(())
+}
+
+fn check(path: &Path, out: Output) -> anyhow::Result<Exit> {
+    let volume = Volume::open_read_only(path)?;
+    let (mut problems, dumps) = (volume.bad_headers(), volume.dump()?);
+    for dump in &dumps {
+        problems.extend(replay(dump).err().map(|why| format!("log {}: {why}", dump.log)));
+    }
+    problems.iter().for_each(|problem| out.text(problem));
+    let (logs, found) =
+        (counted(dumps.len() as u64, "log"), counted(problems.len() as u64, "problem"));
+    out.text(format_args!("Checked the headers and {logs}: {found}"));
+    out.object(json!({ "logs": dumps.len(), "problems": problems }));
+    Ok(if problems.is_empty() { Exit::Done } else { Exit::Failed })
+}
+
+fn replay(dump: &LogDump) -> anyhow::Result<()> {
+    let Some((_, contents)) = &dump.newest else { return Ok(()) };
+    let Contents { snapshot, records, .. } = contents.as_ref().map_err(Clone::clone)?;
+    if dump.log == LogId::CATALOG {
+        CatalogCopy::replay(Some(snapshot), records)?;
+    } else {
+        LogState::replay(Some(snapshot), records)?;
+    }
+    Ok(())
+}
+
+/// Every step can be repeated. No superblock names space that a running node cannot reach.
+async fn grow(path: &Path, size: Option<u64>, admin: &Admin, out: Output) -> anyhow::Result<Exit> {
+    let writer = getrandom::u64().map_err(|error| anyhow!("no randomness: {error}"))?;
+    let mut volume = Volume::open(path, WriterId(writer))?;
+    let status = admin.call(async |mut at| at.status(StatusRequest {}).await).await?;
+    let cluster = volume.layout().cluster.to_string();
+    ensure!(
+        status.cluster == cluster,
+        "{} is not the volume of the cluster at --endpoints",
+        path.display()
+    );
+    let layout = volume.make_room(size)?;
+    let request = |check_only| GrowVolumeRequest {
+        cluster: cluster.clone(),
+        extents: layout.extents,
+        check_only,
+    };
+    for node in status.nodes.iter().filter(|node| node.up && !node.witness) {
+        let at = Admin::new(std::slice::from_ref(&node.address));
+        at.call(async |mut at| at.grow_volume(request(true)).await).await?;
+    }
+    volume.grow(layout.extents)?;
+    admin.call(async |mut at| at.grow_volume(request(false)).await).await?;
+    let extent = bytes(layout.extent_bytes.into());
+    out.text(format_args!("{} has {} extents of {extent}", path.display(), layout.extents));
+    out.object(object(path, &layout));
+    Ok(Exit::Done)
 }
 
 fn object(path: &Path, layout: &Layout) -> Value {

@@ -10,6 +10,7 @@ use tonic::{Response, Status};
 use super::proto::{self, parse_tid};
 use super::{clusters, resources, status, transactions};
 use crate::node::Node;
+use crate::upkeep;
 
 type Call<T> = tonic::Request<T>;
 type Answer<T> = Result<Response<T>, Status>;
@@ -92,5 +93,37 @@ impl Admin for Operator {
         call: Call<v1::RemovePeerRequest>,
     ) -> Answer<v1::RemovePeerResponse> {
         answer(clusters::remove(&self.0, call.into_inner()).await.map(|()| Default::default()))
+    }
+
+    async fn drain_node(&self, call: Call<v1::DrainNodeRequest>) -> Answer<v1::DrainNodeResponse> {
+        answer(upkeep::drain(&self.0, call.into_inner()).await.map(|()| Default::default()))
+    }
+
+    async fn remove_node(
+        &self,
+        call: Call<v1::RemoveNodeRequest>,
+    ) -> Answer<v1::RemoveNodeResponse> {
+        answer(upkeep::remove(&self.0, call.into_inner()).await.map(|()| Default::default()))
+    }
+
+    async fn list_quarantine(
+        &self,
+        _: Call<v1::ListQuarantineRequest>,
+    ) -> Answer<v1::ListQuarantineResponse> {
+        answer(upkeep::quarantine(&self.0).await)
+    }
+
+    async fn release_quarantine(
+        &self,
+        call: Call<v1::ReleaseQuarantineRequest>,
+    ) -> Answer<v1::ReleaseQuarantineResponse> {
+        answer(upkeep::release(&self.0, call.into_inner()).await.map(|()| Default::default()))
+    }
+
+    async fn grow_volume(
+        &self,
+        call: Call<v1::GrowVolumeRequest>,
+    ) -> Answer<v1::GrowVolumeResponse> {
+        answer(upkeep::grow(&self.0, call.into_inner()).await.map(|()| Default::default()))
     }
 }

@@ -36,6 +36,7 @@ const PING_TIMEOUT: Duration = Duration::from_secs(8);
 pub(crate) async fn serve(
     node: Arc<Node>,
     listener: TcpListener,
+    closing: impl Future<Output = ()>,
 ) -> Result<(), tonic::transport::Error> {
     let transactions = TransactionsServer::new(session::Sessions::new(node.clone()))
         .max_decoding_message_size(MAX_REQUEST_BYTES)
@@ -52,6 +53,6 @@ pub(crate) async fn serve(
         .http2_keepalive_interval(Some(PING_INTERVAL))
         .http2_keepalive_timeout(Some(PING_TIMEOUT))
         .add_routes(routes.add_service(transactions).add_service(admin).add_service(peers))
-        .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)))
+        .serve_with_incoming_shutdown(TcpIncoming::from(listener).with_nodelay(Some(true)), closing)
         .await
 }

@@ -148,6 +148,11 @@ impl Log {
         }
     }
 
+    /// The volume now has this many extents.
+    pub fn grow(&mut self, extents: u32) {
+        self.layout.extents = self.layout.extents.max(extents);
+    }
+
     /// Answers [`Output::Opened`], once Raft has activated the tenure.
     pub fn activated(&mut self) {
         if matches!(self.phase, Phase::Opened) {

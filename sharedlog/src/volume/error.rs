@@ -44,6 +44,10 @@ pub enum VolumeError {
     SectorTooSmall { path: PathBuf, sector_bytes: u32, device_sector_bytes: u32 },
     #[error("{path} is on a file system without direct I/O; put it on one with, such as ext4")]
     NoDirectIo { path: PathBuf },
+    #[error("the volume on {path} already has {volume_bytes} bytes, and cannot shrink")]
+    Shrinks { path: PathBuf, volume_bytes: u64 },
+    #[error("{path} has been rebuilt as often as a volume can be")]
+    LastEpoch { path: PathBuf },
     #[error(transparent)]
     Geometry(#[from] GeometryError),
     #[error("cannot {action} {path}: {error}")]

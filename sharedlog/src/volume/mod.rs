@@ -4,6 +4,7 @@ mod create;
 mod device;
 mod error;
 mod locks;
+mod repair;
 mod site;
 
 use std::fs::File;

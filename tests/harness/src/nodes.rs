@@ -196,7 +196,10 @@ impl Node {
         let mut words = self.wrapper.iter().map(Path::new).chain([self.binary.as_path()]);
         let mut command = Command::new(words.next().unwrap_or(&self.binary));
         command.args(words).args(["node", "start", "--name", &self.name]);
-        command.arg("--data-dir").arg(&self.data_dir).arg("--volume").arg(&self.volume);
+        command.arg("--data-dir").arg(&self.data_dir);
+        if !self.options.iter().any(|option| option == "--witness") {
+            command.arg("--volume").arg(&self.volume);
+        }
         command.args(["--listen", &self.address.to_string()]);
         command.args(["--peer-listen", &self.peer_address.to_string()]).args(&self.options);
         command.args(["--die-with", &std::process::id().to_string()]).stdin(Stdio::null());
@@ -224,6 +227,19 @@ impl Node {
         let status = self.process.as_mut()?.try_wait().expect("ask after the node")?;
         self.process = None;
         Some(status.code().unwrap_or(-1))
+    }
+
+    /// Waits until it ends by itself, and gives its exit code.
+    #[track_caller]
+    pub fn wait(&mut self) -> i32 {
+        wait_for("the node ends", || self.exit_code())
+    }
+
+    /// Kills it and deletes its data directory. Its next start joins through `member`.
+    pub fn wipe(&mut self, member: SocketAddr) {
+        self.kill();
+        fs::remove_dir_all(&self.data_dir).expect("delete the data directory");
+        self.options = vec!["--join".to_owned(), member.to_string()];
     }
 
     pub fn pid(&self) -> u32 {
