@@ -47,19 +47,6 @@ pub fn rows_from_proto(result: v1::StepResult) -> Rows {
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn every_kind_of_value_survives_the_trip() {
-        let row =
-            vec![Value::Null, true.into(), (-1).into(), 0.5.into(), "".into(), vec![0].into()];
-        let rows = Rows { columns: vec!["a".into(); 6], rows: vec![row], affected: 3 };
-        assert_eq!(rows_from_proto(rows_to_proto(rows.clone())), rows);
-    }
-}
-
 const CONTEXT_CODES: [(ContextProblem, Code); 4] = [
     (ContextProblem::Malformed, Code::ContextMalformed),
     (ContextProblem::Expired, Code::ContextExpired),
@@ -73,4 +60,17 @@ pub fn context_code(problem: ContextProblem) -> Code {
 
 pub fn context_problem(code: Code) -> Option<ContextProblem> {
     CONTEXT_CODES.iter().find(|pair| pair.1 == code).map(|pair| pair.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_kind_of_value_survives_the_trip() {
+        let row =
+            vec![Value::Null, true.into(), (-1).into(), 0.5.into(), "".into(), vec![0].into()];
+        let rows = Rows { columns: vec!["a".into(); 6], rows: vec![row], affected: 3 };
+        assert_eq!(rows_from_proto(rows_to_proto(rows.clone())), rows);
+    }
 }

@@ -22,7 +22,7 @@ async fn branches_are_prepared_and_finished_through_a_pool_of_any_size() {
             let client = application::connect(&pooled.url_as(app_role)).await.unwrap();
             let identity = application::identify(&client).await.unwrap();
             node.admit(&identity.database, &identity.server, &identity.role).await.unwrap();
-            if n % 3 == 0 {
+            if n.is_multiple_of(3) {
                 let mut branch = node.begin().await.unwrap();
                 branch.execute(&insert, &[]).await.unwrap();
                 let Vote::Yes(id) = branch.prepare(xid).await else { panic!("it wrote") };
