@@ -50,6 +50,8 @@ pub struct Config {
     /// The longest wait between calls to a superior or a subordinate that owes an answer.
     pub longest_call_retry_ms: u64,
     pub sweep_interval_ms: u64,
+    /// How long a resource manager must have been connected before the history stops waiting for it.
+    pub inquiry_grace_ms: u64,
     /// The least time for which outcomes are remembered.
     pub history_ms: u64,
     /// How long settled subordinates wait for a prepare record to ride in.
@@ -69,6 +71,7 @@ impl Default for Config {
             longest_retry_ms: 2_000,
             longest_call_retry_ms: 400,
             sweep_interval_ms: 2_000,
+            inquiry_grace_ms: 10_000,
             history_ms: 24 * 60 * 60 * 1000,
             settle_ms: 60_000,
             max_transactions: 500_000,
@@ -99,6 +102,8 @@ pub struct Manager {
     settled: (Vec<Tid>, u64),
     /// The damage that an ancestor has yet to hear of.
     reports: BTreeMap<Tid, Retry>,
+    /// The number of the record with the latest finding.
+    damage_logged: u64,
     resources: BTreeMap<String, (ResourceKind, Sweeper)>,
     /// The transaction logs of this cluster, this one included.
     logs: BTreeMap<LogId, forgetting::Neighbour>,
@@ -143,6 +148,7 @@ impl Manager {
             durable: 0,
             logging: VecDeque::new(),
             settled: (Vec::new(), 0),
+            damage_logged: 0,
             resources: BTreeMap::new(),
             logs: BTreeMap::new(),
             peers: BTreeSet::new(),

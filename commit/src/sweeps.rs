@@ -19,6 +19,8 @@ pub(crate) struct Sweeper {
     running: Option<u64>,
     /// When the last whole sweep began, and the lowest place that it still needed the history for.
     last: Option<(u64, Option<Place>)>,
+    /// The steady time since which no sweep has failed.
+    answering_since_ms: Option<u64>,
     /// What the last sweep listed. Under load most of a listing is finished before it arrives.
     pub seen: BTreeSet<Xid>,
     /// Branches found by a sweep, being finished.
@@ -42,14 +44,16 @@ impl Sweeper {
         (self.due_ms, self.interval_ms) = (0, 0);
     }
 
-    pub fn succeed(&mut self, lowest_needed: Option<Place>) {
-        if let Some(began_wall_ms) = self.running.take() {
+    /// The sweep counts only if the resource has been answering for `grace_ms`.
+    pub fn succeed(&mut self, lowest_needed: Option<Place>, now_ms: u64, grace_ms: u64) {
+        let counts = *self.answering_since_ms.get_or_insert(now_ms) + grace_ms <= now_ms;
+        if let Some(began_wall_ms) = self.running.take().filter(|_| counts) {
             self.last = Some((began_wall_ms, lowest_needed));
         }
     }
 
     pub fn fail(&mut self, problem: String) {
-        self.running = None;
+        (self.running, self.answering_since_ms) = (None, None);
         self.problem = Some(problem);
     }
 

@@ -74,6 +74,7 @@ impl Manager {
         let finding = Finding { at: txn.tid, hazard, text };
         let damage = self.add_findings(txn.tid, [finding], txn.ancestors());
         self.append_for(txn, Record::Damage(damage), Urgency::Forced);
+        self.damage_logged = self.appended;
     }
 
     pub(super) fn take_report(
@@ -119,6 +120,11 @@ impl Manager {
     }
 
     pub(super) fn start_reports(&mut self) {
+        // A successor may have compared a forced outcome and acknowledged it, so that the superior
+        // has forgotten. What we found would then be false. The write shows that there is none.
+        if self.damage_logged > self.durable {
+            return;
+        }
         let (damage, now_ms) = (&self.log.damage, self.now.steady_ms);
         let due = self.reports.iter_mut().filter_map(|(tid, retry)| {
             let damage = damage.get(tid)?;

@@ -8,7 +8,7 @@ use super::Manager;
 use super::fate::Fate;
 use crate::history::Place;
 use crate::transaction::{Ending, Phase};
-use crate::{Action, Finish, Outcome, Runner, Target, Xid};
+use crate::{Action, Finish, Outcome, ResourceKind, Runner, Target, Xid};
 
 /// What to do about a branch that a sweep listed.
 enum Verdict {
@@ -63,8 +63,11 @@ impl Manager {
                 _ => {}
             }
         }
-        let Some((_, sweeper)) = self.resources.get_mut(resource) else { return };
-        sweeper.succeed(lowest_needed);
+        let Some((kind, sweeper)) = self.resources.get_mut(resource) else { return };
+        // A resource manager lists nothing. It asks about its branches, and needs time to.
+        let grace_ms =
+            if *kind == ResourceKind::Manager { self.config.inquiry_grace_ms } else { 0 };
+        sweeper.succeed(lowest_needed, self.now.steady_ms, grace_ms);
         if problem.is_some() || !strays.iter().any(|(xid, _)| seen_before.contains(xid)) {
             sweeper.problem = problem;
         }

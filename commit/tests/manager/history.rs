@@ -53,6 +53,21 @@ fn history_waits_for_a_resource_that_is_down_or_still_holds_a_branch() {
 }
 
 #[test]
+fn history_gives_a_resource_manager_that_returns_time_to_ask() {
+    let mut bench = Bench::new();
+    let (_, aborted) = committed_and_aborted(&mut bench);
+    pass_hours(&mut bench, 2, |_| Ok(vec![]));
+    let away = |name: &str| if name == "ledger" { Err("not connected".into()) } else { Ok(vec![]) };
+    pass_hours(&mut bench, 48, away);
+
+    (0..4).for_each(|_| bench.sweep(&[]));
+    assert_eq!(bench.manager.resource_problems().count(), 0);
+    assert_eq!(bench.state(aborted, true), ABORTED);
+    (0..4).for_each(|_| bench.sweep(&[]));
+    assert_eq!(bench.state(aborted, true), State::Unknown);
+}
+
+#[test]
 fn an_open_lease_keeps_its_tids_within_the_history() {
     let mut bench = Bench::new();
     let tid = bench.lease();

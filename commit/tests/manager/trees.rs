@@ -342,6 +342,25 @@ fn a_forced_outcome_is_compared_with_the_real_one_and_damage_reaches_the_root() 
 }
 
 #[test]
+fn a_superseded_tenure_reports_no_damage_for_a_commit_that_its_successor_settled() {
+    let (mut forest, tids) = stranded(Outcome::Committed);
+    forest.ask(2, Request::Resolve { tid: tids[2], outcome: Outcome::Committed }).unwrap();
+    let durable = forest.logs[2].durable;
+    let successor = forest.logs[2].successor(durable);
+    let superseded = std::mem::replace(&mut forest.logs[2], successor);
+    forest.cut.clear();
+    forest.pass(2_000);
+    age(&mut forest, 1);
+    assert_eq!(forest.states([tids[1]]), [State::Unknown]);
+
+    // It wakes behind its seal, and hears that the transaction is forgotten.
+    (forest.logs[2], forest.stalled) = (superseded, vec![2]);
+    forest.pass(2_000);
+    assert!(forest.logs[2].records.len() > durable);
+    assert_eq!(forest.view(tids[0]).standing.damage, []);
+}
+
+#[test]
 fn a_branch_that_is_lost_below_is_a_hazard_at_the_root() {
     let mut forest = Forest::of(&[1, 1]);
     forest.b_finishes = Finish::Hazard("it is gone".into());
