@@ -103,7 +103,7 @@ impl Token {
         let fits = epoch >> (63 - VIEW_BITS - COUNTER_BITS) == 0
             && self.view >> VIEW_BITS == 0
             && self.counter >> COUNTER_BITS == 0;
-        fits.then(|| (epoch << VIEW_BITS | self.view) << COUNTER_BITS | self.counter)
+        fits.then_some((epoch << VIEW_BITS | self.view) << COUNTER_BITS | self.counter)
     }
 }
 

@@ -8,6 +8,7 @@ mod databases;
 mod draining;
 mod engine;
 mod links;
+mod locks;
 mod managers;
 mod node;
 mod orders;

@@ -8,6 +8,7 @@ use betroth_sharedlog::{Layout, Volume};
 use crate::databases::Databases;
 use crate::engine::Engine;
 use crate::links::Links;
+use crate::locks::Locks;
 use crate::managers::Managers;
 use crate::sql::SqlBranches;
 
@@ -22,4 +23,5 @@ pub(crate) struct Node {
     pub sql: SqlBranches,
     pub managers: Managers,
     pub links: Links,
+    pub locks: Locks,
 }

@@ -31,6 +31,8 @@ pub(crate) enum PeerCall {
     Deliver { name: String, verb: i32, xid: Xid },
     /// [`NodeReport`]
     Report,
+    /// `Option<Vec<Listed>>`: the locks of the sessions there.
+    ListLocks { path: Vec<String>, limit: usize },
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -84,7 +86,12 @@ impl PeerHandler {
 
 impl Handler for PeerHandler {
     fn message(&self, from: NodeId, payload: Bytes) {
-        match codec::decode(&payload) {
+        match codec::decode::<betroth_lockmgr::Message>(&payload) {
+            Ok(message) if message.is_for_applications() => {
+                if let Some(node) = self.node.get() {
+                    node.locks.give(crate::locks::Input::Message(from, message));
+                }
+            }
             Ok(message) => self.engine.lock_message(from, message),
             Err(error) => warn!(%from, "dropped a peer's message: {error}"),
         }
@@ -115,6 +122,7 @@ async fn answer(node: &Node, call: PeerCall) -> Bytes {
         PeerCall::Deliver { name, verb, xid } => {
             encode(&node.managers.deliver_here(&name, verb, xid).await)
         }
+        PeerCall::ListLocks { path, limit } => encode(&node.locks.list_here(path, limit).await),
         PeerCall::Report => encode(&node.report().await),
     }
 }

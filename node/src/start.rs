@@ -102,8 +102,10 @@ async fn serve(config: Config, terminated: &OnceCell<CancellationToken>) -> anyh
         sql: Default::default(),
         managers: Default::default(),
         links: Default::default(),
+        locks: Default::default(),
     });
     handler.serve(node.clone());
+    tokio::spawn(crate::locks::run(node.clone()));
     tokio::spawn(quarantine::release_drained(node.clone(), volume));
     tokio::spawn(crate::managers::announce_takeovers(node.clone()));
     let mut hosting = betroth_hosting::Config::new(betroth_resources::redact);

@@ -8,6 +8,8 @@ mod databases_failures;
 mod databases_resources;
 mod demo;
 mod http;
+mod locks;
+mod locks_faults;
 mod life;
 mod life_load;
 mod life_volume;

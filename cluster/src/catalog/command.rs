@@ -65,6 +65,8 @@ pub enum Command {
     Grow { extents: u32 },
     /// Takes in what a rebuild found on the volume. It must directly follow [`Command::Found`].
     Restore { logs: Vec<super::FoundLog> },
+    /// Opens, moves or closes an application's lock session.
+    LockSession(betroth_types::SessionChange),
 }
 
 /// The answer to a command that was carried out, now or earlier.

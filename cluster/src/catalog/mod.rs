@@ -70,6 +70,7 @@ pub struct Catalog {
     pub free: FreeExtents,
     pub resources: BTreeMap<String, Resource>,
     pub peers: BTreeMap<String, Peer>,
+    pub lock_sessions: betroth_types::LockSessions,
 }
 
 impl Catalog {
@@ -104,6 +105,12 @@ impl Catalog {
             }
             Command::RemoveResource { ref name, added } => Ok(self.remove_resource(name, added)),
             Command::AddPeer { ref name, ref peer } => self.add_peer(name, peer),
+            Command::LockSession(change) => {
+                let up = self.members();
+                self.version +=
+                    u64::from(change.apply(&mut self.lock_sessions, &mut self.view, &up));
+                Ok(Reply::Done)
+            }
             Command::RemovePeer { cluster } => Ok(self.remove_peer(cluster)),
             Command::Drain { member } => Ok(self.ask_to_drain(member)),
             Command::Remove { node } => self.remove(node),

@@ -36,11 +36,19 @@ impl Admin {
         &self,
         mut call: impl AsyncFnMut(AdminClient<Channel>) -> Result<Response<T>, Status>,
     ) -> Result<T, Failure> {
+        self.call_on_channel(async |channel| call(admin_client(channel)).await).await
+    }
+
+    /// As [`Admin::call`], for any service.
+    pub async fn call_on_channel<T>(
+        &self,
+        mut call: impl AsyncFnMut(Channel) -> Result<Response<T>, Status>,
+    ) -> Result<T, Failure> {
         let give_up = Instant::now() + PATIENCE;
         loop {
             let mut problems = Vec::new();
             for endpoint in &self.endpoints {
-                match call_at(endpoint, &mut call).await {
+                match attempt(endpoint, &mut call).await {
                     Ok(answer) => return Ok(answer),
                     Err(status) if status.code() == Code::Unavailable => {
                         problems.push(format!("{endpoint}: {}", status.message()));
@@ -77,8 +85,18 @@ pub async fn call_at<T>(
     endpoint: &str,
     call: impl AsyncFnOnce(AdminClient<Channel>) -> Result<Response<T>, Status>,
 ) -> Result<T, Status> {
-    let client = AdminClient::new(connect(endpoint).await?);
-    match timeout(CALL_TIMEOUT, call(client.max_decoding_message_size(MAX_RESPONSE_BYTES))).await {
+    attempt(endpoint, async |channel| call(admin_client(channel)).await).await
+}
+
+fn admin_client(channel: Channel) -> AdminClient<Channel> {
+    AdminClient::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES)
+}
+
+async fn attempt<T>(
+    endpoint: &str,
+    call: impl AsyncFnOnce(Channel) -> Result<Response<T>, Status>,
+) -> Result<T, Status> {
+    match timeout(CALL_TIMEOUT, call(connect(endpoint).await?)).await {
         Ok(Ok(response)) => Ok(response.into_inner()),
         // A status that the node sent has no source.
         Ok(Err(status)) => Err(status.source().map(unreachable).unwrap_or(status)),

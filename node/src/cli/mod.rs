@@ -13,6 +13,8 @@ mod interrupt;
 mod leaving;
 mod ledger;
 mod local_cluster;
+mod lock;
+mod lock_run;
 mod log;
 mod node;
 mod output;
@@ -86,6 +88,9 @@ enum Command {
     /// Look at transactions, and force or forget those that are stuck
     #[command(subcommand)]
     Txn(txn::Command),
+    /// Run a command under a lock, and see who holds which
+    #[command(subcommand)]
+    Lock(lock::Command),
     /// Read the logs straight from the volume
     #[command(subcommand)]
     Log(log::Command),
@@ -116,6 +121,7 @@ fn run(command: Command, endpoints: &[String], out: Output) -> anyhow::Result<Ex
         Command::Peer(command) => block_on(peer::run(command, &admin, out)),
         Command::Exec(args) => block_on(exec::run(args, endpoints, out)),
         Command::Txn(command) => block_on(txn::run(command, &admin, out)),
+        Command::Lock(command) => block_on(lock::run(command, endpoints, out)),
         Command::Bench(command) => block_on(bench::run(command, endpoints, out)),
     }
 }

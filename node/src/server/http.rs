@@ -42,6 +42,7 @@ pub(super) fn router(node: Arc<Node>) -> Router {
         .route("/v1/transactions/{tid}/abort", post(abort))
         .route("/v1/transactions/{tid}/rollback-only", post(mark_rollback_only))
         .route("/v1/execute", post(execute_whole))
+        .merge(super::locks_http::routes())
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics))
@@ -57,13 +58,13 @@ pub(super) fn router(node: Arc<Node>) -> Router {
         .with_state(node)
 }
 
-struct Failure {
+pub(super) struct Failure {
     status: StatusCode,
     body: Value,
 }
 
 impl Failure {
-    fn new(status: StatusCode, code: &str, message: impl ToString) -> Failure {
+    pub(super) fn new(status: StatusCode, code: &str, message: impl ToString) -> Failure {
         Failure {
             status,
             body: json!({ "error": { "code": code, "message": message.to_string() } }),
@@ -104,7 +105,7 @@ impl IntoResponse for Failure {
 }
 
 /// A JSON object. An empty body stands for `{}`.
-struct Body<T>(T);
+pub(super) struct Body<T>(pub T);
 
 impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
     type Rejection = Failure;

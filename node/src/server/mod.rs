@@ -6,6 +6,8 @@ pub(crate) mod envelopes;
 mod http;
 mod json;
 mod link;
+mod locks;
+mod locks_http;
 mod metrics;
 mod proto;
 mod resources;
@@ -47,7 +49,7 @@ pub(crate) async fn serve(
     let peers = PeersServer::new(clusters::Gateway(node.clone()))
         .max_decoding_message_size(MAX_REQUEST_BYTES)
         .max_encoding_message_size(MAX_RESPONSE_BYTES);
-    let routes = Routes::from(http::router(node));
+    let routes = Routes::from(http::router(node.clone())).add_service(locks::service(node));
     Server::builder()
         .accept_http1(true)
         .http2_keepalive_interval(Some(PING_INTERVAL))

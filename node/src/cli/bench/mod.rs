@@ -1,8 +1,10 @@
 //! `betroth bench`.
 
 mod commit;
+mod etcd;
 mod idle;
 mod load;
+mod lock;
 mod takeover;
 mod transfer;
 mod tree;
@@ -24,6 +26,8 @@ pub enum Command {
     Takeover(takeover::Args),
     /// Start two clusters, and time commit trees with the in-cluster and the wide-area protocol
     Tree(tree::Args),
+    /// Start three nodes, and etcd if it is installed, and compare their rates of locking
+    Lock(lock::Args),
 }
 
 pub async fn run(command: Command, endpoints: &[String], out: Output) -> anyhow::Result<Exit> {
@@ -34,6 +38,7 @@ pub async fn run(command: Command, endpoints: &[String], out: Output) -> anyhow:
         Command::Transfer(args) => transfer::run(args, endpoints, out).await?,
         Command::Commit(size) => commit::run(size, endpoints, out).await?,
         Command::Takeover(args) => takeover::run(args, out).await?,
+        Command::Lock(args) => lock::run(args, out).await?,
         Command::Tree(args) => tree::run(args, out).await?,
     }
     Ok(Exit::Done)
