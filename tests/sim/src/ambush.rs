@@ -5,17 +5,17 @@
 use std::rc::Rc;
 
 use betroth_cluster::Command;
-use betroth_commit::{self as commit, Outcome};
+use betroth_commit::{self as commit, Envelope, Message, Outcome, Reply, Response, Tid, Vote};
 use betroth_hosting::{Action, TenureId};
 use betroth_types::{LogId, NodeId};
 
 use crate::cluster::{Cluster, Machine};
 use crate::dice::chance;
-use crate::faults::{an_ousting, strike};
+use crate::faults::{a_severing, an_ousting, strike};
 use crate::io::Purpose;
 use crate::node::Process;
 use crate::tally::Fault;
-use crate::tasks::{MS, spawn};
+use crate::tasks::{MS, sleep, spawn};
 use crate::world::world;
 
 /// What happens to a request on its way to the disk or to Raft.
@@ -39,6 +39,7 @@ impl Ambush {
     pub fn lay(process: &Process, action: &Action, purpose: Option<Purpose>) -> Ambush {
         let world = world();
         let is_on = |fault| world.plan.strength(fault) > 0.0;
+        aim_at_tree(process, action);
         let at_worst = match (action, purpose) {
             (Action::Io { by, .. }, Some(Purpose::Flush))
                 if is_on(Fault::HeldIo)
@@ -84,6 +85,61 @@ impl Ambush {
         if let Some(fault) = self.blow {
             strike_hard(fault, &process.cluster, &process.machine);
         }
+    }
+}
+
+/// Strikes a part, or the link, within about a disk write of one of a tree's steps. So the record
+/// that goes with the step is sometimes durable and sometimes not.
+fn aim_at_tree(process: &Process, action: &Action) {
+    let world = world();
+    let at_worst = match action {
+        Action::Order(_, commit::Action::Call(Envelope { from, to, message })) => match message {
+            // An intermediate's early record is on its way, and the votes are not in.
+            Message::Prepare if world.oracle.root_of(*from) != *from => {
+                if world.oracle.working_part(*to).is_some() {
+                    return kill_after_early_record(process, *from);
+                }
+                0.03
+            }
+            Message::Report { .. } => 0.1,
+            Message::HandOver => 0.03,
+            Message::Prepare | Message::Commit | Message::Abort(_) => 0.005,
+            _ => return,
+        },
+        Action::Reply(_, Ok(Reply::Response(response))) => match response {
+            Response::Vote(Vote::Yes(_) | Vote::ReadOnly) | Response::Decided(_) => 0.01,
+            Response::Acknowledged => 0.02,
+            _ => return,
+        },
+        _ => return,
+    };
+    if world.befalls(Fault::Ambush, at_worst) {
+        let (cluster, machine) = (process.cluster.clone(), process.machine.clone());
+        spawn(async move {
+            sleep(fastrand::u64(..2 * world.plan.disk_us)).await;
+            if let Some(fault) = a_severing().filter(|_| chance(0.2)).or_else(an_ousting) {
+                strike(fault, &cluster, &machine);
+            }
+        });
+    }
+}
+
+/// Leaves the record to a host, while a part below is working and the superior wants the vote.
+fn kill_after_early_record(process: &Process, part: Tid) {
+    let world = world();
+    let mut ancestors = world.oracle.lineage(part);
+    ancestors.pop();
+    let is_early = !process.machine.is_wide_area
+        && ancestors.last().is_some_and(|it| it.cluster == part.cluster);
+    let spares_ancestors =
+        ancestors.iter().all(|it| (it.cluster, it.log) != (part.cluster, part.log));
+    // The moment is too rare to let any go by.
+    if is_early && spares_ancestors && world.befalls(Fault::Ambush, f64::INFINITY) {
+        let (cluster, machine) = (process.cluster.clone(), process.machine.clone());
+        spawn(async move {
+            sleep(2 * world.plan.disk_us).await;
+            strike(Fault::Kill, &cluster, &machine);
+        });
     }
 }
 

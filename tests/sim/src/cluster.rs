@@ -8,6 +8,7 @@ use betroth_cluster::Catalog;
 use betroth_sharedlog::Layout;
 use betroth_types::{ClusterId, NodeId};
 
+use crate::dice::chance;
 use crate::disk::Disk;
 use crate::locks::LockWatch;
 use crate::node::Process;
@@ -30,6 +31,7 @@ pub struct Cluster {
 pub struct Machine {
     pub node: NodeId,
     pub name: String,
+    pub is_wide_area: bool,
     pub process: RefCell<Option<Rc<Process>>>,
     /// The newest catalog that has reached it, which its data directory keeps.
     pub catalog: RefCell<Arc<Catalog>>,
@@ -47,19 +49,25 @@ pub struct Machine {
 }
 
 impl Cluster {
-    pub fn new(number: u64, shape: Shape, resources: &[Rc<Resource>]) -> Rc<Cluster> {
+    pub fn new(
+        number: u64,
+        peer: Option<u64>,
+        shape: Shape,
+        resources: &[Rc<Resource>],
+    ) -> Rc<Cluster> {
         let layout = Layout::new(ClusterId(number), shape.geometry).expect("a sound geometry");
         let machines = (1..=shape.nodes).map(|node| {
             Rc::new(Machine {
                 node: NodeId(node),
                 name: format!("c{number}n{node}"),
+                is_wide_area: chance(shape.wide_share),
                 cut_until_us: vec![Cell::new(0); shape.nodes as usize],
                 ..Machine::default()
             })
         });
         let machines: Vec<_> = machines.collect();
         Rc::new(Cluster {
-            raft: Raft::found(&layout, &machines, resources),
+            raft: Raft::found(&layout, peer.map(ClusterId), &machines, resources),
             disk: Disk::formatted(layout).into(),
             locks: LockWatch::default(),
             shape,
@@ -70,6 +78,10 @@ impl Cluster {
 
     pub fn machine(&self, node: NodeId) -> &Rc<Machine> {
         &self.machines[node.0 as usize - 1]
+    }
+
+    pub fn node_after(&self, node: NodeId) -> NodeId {
+        NodeId(node.0 % self.shape.nodes + 1)
     }
 
     pub fn processes(&self) -> impl Iterator<Item = Rc<Process>> {

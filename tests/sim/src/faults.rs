@@ -17,7 +17,7 @@ use crate::tasks::{MS, now_us, sleep, sleep_until, spawn};
 use crate::world::world;
 
 /// Each with its weight.
-const BLOWS: [(Fault, f64); 19] = [
+const BLOWS: [(Fault, f64); 21] = [
     (Fault::Kill, 4.0),
     (Fault::Reboot, 2.0),
     (Fault::PowerCut, 0.7),
@@ -25,6 +25,8 @@ const BLOWS: [(Fault, f64); 19] = [
     (Fault::Isolation, 2.0),
     (Fault::OneWayCut, 1.0),
     (Fault::PartialCut, 1.0),
+    (Fault::LinkCut, 3.0),
+    (Fault::LinkOneWay, 3.0),
     (Fault::Suspicion, 4.0),
     (Fault::StaleCatalog, 1.0),
     (Fault::ClockJump, 1.5),
@@ -63,13 +65,17 @@ pub fn an_ousting() -> Option<Fault> {
     choose(&OUSTINGS)
 }
 
-pub async fn rage() {
+/// One of the run's faults that cut the link between the clusters.
+pub fn a_severing() -> Option<Fault> {
+    choose(&[(Fault::LinkCut, 1.0), (Fault::LinkOneWay, 1.0)])
+}
+
+pub async fn rage(cluster: Rc<Cluster>) {
     let world = world();
     while world.is_stormy() {
         sleep(fastrand::u64(..2 * world.plan.blow_gap_us)).await;
-        let cluster = pick(&world.clusters);
         if let Some(fault) = choose(&BLOWS) {
-            strike(fault, cluster, pick(&cluster.machines));
+            strike(fault, &cluster, pick(&cluster.machines));
         }
     }
 }
@@ -119,6 +125,13 @@ fn inflict(fault: Fault, cluster: &Rc<Cluster>, machine: &Rc<Machine>) -> Option
             headline!("{} is cut off from {} until {} ms", machine.name, peer.name, end_us / MS);
             machine.cut_towards(peer, end_us);
             peer.cut_towards(machine, end_us);
+        }
+        Fault::LinkCut | Fault::LinkOneWay => {
+            let from = cluster.layout.cluster;
+            headline!("c{}: {}, until {} ms", from.0, fault.text(), end_us / MS);
+            let senders = world.clusters.iter().map(|cluster| cluster.layout.cluster);
+            let silenced = senders.filter(|sender| fault == Fault::LinkCut || *sender == from);
+            silenced.for_each(|sender| world.link.cut_from(sender, end_us));
         }
         Fault::Suspicion => {
             let member = cluster.raft.catalog().member(machine.node)?;

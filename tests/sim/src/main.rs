@@ -9,6 +9,7 @@ mod disk;
 mod faults;
 mod io;
 mod journal;
+mod link;
 mod locks;
 mod network;
 mod node;
@@ -158,15 +159,15 @@ fn run_all(options: &Options) -> Summary {
 
 /// Runs a failed seed again, for its headlines and the story of the transaction at fault.
 fn explain(seed: u64, bug: Option<Bug>, with_trace: bool) {
-    let Some(violation) = run_seed(seed, bug, None).violation else {
+    let Finished { violation: Some(violation), at_fault, .. } = run_seed(seed, bug, None) else {
         return say(format_args!(
             "seed {seed} failed once and then passed: the run is not repeatable"
         ));
     };
     if with_trace {
-        let about = violation.about.map(|tid| shorten(&tid.to_string()));
+        let about: Vec<_> = at_fault.iter().map(|tid| shorten(&tid.to_string())).collect();
         let sink = move |headline, line: String| {
-            if headline || about.as_ref().is_some_and(|tid| line.contains(tid)) {
+            if headline || about.iter().any(|tid| line.contains(tid)) {
                 say(line);
             }
         };

@@ -3,11 +3,14 @@
 //! It never looks into a node. The first witness fixes the outcome, whether that is a branch that
 //! ends in a resource or an answer that a node gives, and every later one must agree.
 
+mod trees;
+
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 
 use betroth_commit::{Outcome, Refusal, Reply, Runner, State, Tid, Xid};
 
+pub use self::trees::Question;
 use crate::journal::{self, Invariant, headline};
 use crate::tally::Sight;
 use crate::tasks::{MS, now_us};
@@ -28,9 +31,11 @@ struct Known {
     commit_asked: bool,
     /// A prepared branch has committed, so there must be a record.
     has_record: bool,
+    /// Only a root has one.
     outcome: Option<(Outcome, Witness, u64)>,
     /// The branches with writes that have not ended, and that no SDK is to end.
     unfinished: Vec<Xid>,
+    place: trees::Place,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -69,7 +74,7 @@ impl Oracle {
     }
 
     pub fn outcome(&self, tid: Tid) -> Option<Outcome> {
-        self.with(tid, |known| Some(known.outcome?.0)).flatten()
+        self.with(self.root_of(tid), |known| Some(known.outcome?.0)).flatten()
     }
 
     /// The application has done all its work, and wants it kept.
@@ -78,7 +83,7 @@ impl Oracle {
     }
 
     pub fn wrote(&self, xid: Xid, runner: Runner) {
-        if runner != Runner::Sdk {
+        if runner != Runner::Sdk || self.root_of(xid.tid) != xid.tid {
             self.with(xid.tid, |known| known.unfinished.push(xid));
         }
     }
@@ -93,15 +98,29 @@ impl Oracle {
 
     pub fn witness(&self, tid: Tid, outcome: Outcome, witness: Witness) {
         journal::digest(tid.sequence << 1 | outcome as u64);
+        if self.set_aside(tid, outcome) {
+            return;
+        }
         let violate = |invariant, what| journal::violate(invariant, Some(tid), what);
-        self.with(tid, |known| match known.outcome {
-            None if outcome == Outcome::Committed && !known.commit_asked => {
-                let what = witness.testimony(outcome);
-                violate(Invariant::Truth, format!("{tid} {what}, though nobody asked for that"));
+        let (root, committed) = (self.root_of(tid), outcome == Outcome::Committed);
+        if committed && self.outcome(root).is_none() {
+            let what = || witness.testimony(outcome);
+            match self.working_part(root) {
+                Some(part) if part == root => {
+                    let what = format!("{tid} {}, though nobody asked for that", what());
+                    violate(Invariant::Truth, what);
+                }
+                Some(part) => {
+                    let what = format!("{tid} {}, while {part} is still working", what());
+                    violate(Invariant::WholeTree, what);
+                }
+                None if self.subtree(root).len() > 1 => journal::saw(Sight::TreeCommitted),
+                None => {}
             }
+        }
+        self.with(root, |known| match known.outcome {
             None => {
                 known.outcome = Some((outcome, witness, now_us()));
-                let committed = outcome == Outcome::Committed;
                 journal::saw(if committed { Sight::Committed } else { Sight::Aborted });
             }
             Some((first, _, _)) if first == outcome => {}
@@ -112,7 +131,13 @@ impl Oracle {
                     _ => Invariant::Truth,
                 };
                 let (then, now) = (earlier.testimony(first), witness.testimony(outcome));
-                violate(invariant, format!("{tid} {then} at {} ms, and now {now}", at_us / MS));
+                let (tree, part) = if tid == root {
+                    ("", String::new())
+                } else {
+                    ("the tree of ", format!("{tid} "))
+                };
+                let what = format!("{tree}{root} {then} at {} ms, and now {part}{now}", at_us / MS);
+                violate(invariant, what);
             }
         });
     }
@@ -130,11 +155,16 @@ impl Oracle {
                     if let (Outcome::Committed, Some(Some(xid))) = (outcome, omitted) {
                         violate(Invariant::Truth, format!("{xid} is unfinished, yet not pending"));
                     }
+                    if outcome == Outcome::Committed && standing.pending.is_empty() {
+                        self.check_finished(tid, "nothing pending");
+                    }
                 }
                 State::Unknown => {
                     journal::saw(Sight::Unknown);
                     let knowable = self.with(tid, |known| known.has_record || !tid.one_phase);
-                    if knowable == Some(true) && !self.history_may_have_expired() {
+                    // A part that has committed is in doubt again after a takeover, for a moment.
+                    let is_overruled = self.is_forced(tid, |forced| forced == Outcome::Aborted);
+                    if knowable == Some(true) && !is_overruled && !self.history_may_have_expired() {
                         violate(Invariant::NothingLost, format!("a node has forgotten {tid}"));
                     }
                 }

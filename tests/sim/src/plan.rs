@@ -2,9 +2,12 @@
 
 use betroth_sharedlog::Geometry;
 
+use crate::clients::INQUIRE_EVERY_US;
 use crate::dice::{chance, pick, spread};
 use crate::tally::Fault;
 use crate::tasks::MS;
+
+const SHORT_HISTORY_MS: u64 = 800;
 
 #[derive(Debug)]
 pub struct Plan {
@@ -16,8 +19,11 @@ pub struct Plan {
     pub clients: usize,
     /// The mean time between one client's transactions.
     pub work_gap_us: u64,
+    /// The share of transactions that spread into trees.
+    pub tree_share: f64,
     /// The longest that a message, a disk request and a resource's call usually take.
     pub hop_us: u64,
+    pub link_us: u64,
     pub disk_us: u64,
     pub resource_us: u64,
     /// How long a node may be silent before it is marked down.
@@ -32,6 +38,8 @@ pub struct Shape {
     pub nodes: u32,
     /// Whether any node can see that another's I/O has drained.
     pub shares_locks: bool,
+    /// The share of nodes that are set to the wide-area protocol.
+    pub wide_share: f64,
     pub geometry: Geometry,
 }
 
@@ -39,12 +47,23 @@ impl Plan {
     pub fn draw() -> Plan {
         // Under many faults little work gets done, so some runs are short, busy and mild.
         let is_busy = chance(0.2);
+        let tree_share = if chance(0.45) { *pick(&[0.2, 0.5, 0.9]) } else { 0.0 };
+        let has_trees = tree_share > 0.0;
+        let mut clusters = vec![Shape::draw(&[1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5])];
+        if has_trees && chance(0.55) {
+            clusters.push(Shape::draw(&[1, 1, 2, 3, 3]));
+        }
+        let is_meddled_with = chance(if has_trees { 0.4 } else { 0.05 });
         let share_on = if is_busy { 0.3 } else { *pick(&[0.4, 0.6, 0.7, 0.9]) };
         let strengths = std::array::from_fn(|index| {
             let share_on = match Fault::ALL[index] {
+                Fault::Ambush if has_trees => 0.9,
                 Fault::Ambush | Fault::HeldIo | Fault::Suspicion if !is_busy => 0.9,
                 // It stops a log for the rest of the storm, which hides all else.
                 Fault::DoubleRot => 0.1,
+                Fault::Forcing | Fault::HandEnding if is_meddled_with => 0.8,
+                Fault::Forcing | Fault::HandEnding => 0.0,
+                Fault::LinkCut | Fault::LinkOneWay if clusters.len() == 1 => 0.0,
                 _ => share_on,
             };
             let weakest = if Fault::ALL[index] == Fault::Ambush { 0.7 } else { 0.1 };
@@ -58,7 +77,12 @@ impl Plan {
         transactions.answer_wait_ms = spread(10, 320);
         transactions.longest_retry_ms = spread(50, 400);
         transactions.sweep_interval_ms = spread(50, 400);
-        if chance(0.1) {
+        transactions.longest_call_retry_ms = spread(50, 400);
+        transactions.inquiry_grace_ms = 2 * INQUIRE_EVERY_US / MS;
+        transactions.settle_ms = *pick(&[100, 60_000, 60_000, 60_000]);
+        if has_trees && chance(0.4) {
+            transactions.history_ms = spread(50, SHORT_HISTORY_MS);
+        } else if chance(0.1) {
             transactions.history_ms = spread(500, 4000);
         }
         let clients = fastrand::usize(3..=6);
@@ -68,18 +92,25 @@ impl Plan {
             (fastrand::u64(2000..=4000), spread(8 * MS, 32 * MS))
         };
         Plan {
-            clusters: vec![Shape::draw()],
+            clusters,
             storm_us: storm_ms * MS,
             blow_gap_us: spread(100 * MS, 800 * MS),
             clients,
-            work_gap_us: clients as u64 * gap_us,
+            work_gap_us: ((clients as u64 * gap_us) as f64 * (1.0 + 2.0 * tree_share)) as u64,
+            tree_share,
             hop_us: spread(100, 3200),
+            link_us: spread(MS, 32 * MS),
             disk_us: spread(200, 12_800),
             resource_us: spread(500, 16_000),
             silence_us: spread(100 * MS, 400 * MS),
             host,
             strengths,
         }
+    }
+
+    /// Whether the run can afford to wait until its trees have left the history.
+    pub fn forgets_trees(&self) -> bool {
+        self.tree_share > 0.0 && self.host.transactions.history_ms <= SHORT_HISTORY_MS
     }
 
     pub fn strength(&self, fault: Fault) -> f64 {
@@ -94,9 +125,11 @@ impl Plan {
         });
         let on = Fault::ALL.iter().filter(|&&fault| self.strength(fault) > 0.0);
         format!(
-            "{}; {} clients; for {} ms: {:?}",
+            "{}; {} clients; {}% trees; a history of {} ms; for {} ms: {:?}",
             shapes.collect::<Vec<_>>().join(", and "),
             self.clients,
+            self.tree_share * 100.0,
+            self.host.transactions.history_ms,
             self.storm_us / MS,
             on.collect::<Vec<_>>()
         )
@@ -104,8 +137,8 @@ impl Plan {
 }
 
 impl Shape {
-    fn draw() -> Shape {
-        let nodes = *pick(&[1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5]);
+    fn draw(sizes: &[u32]) -> Shape {
+        let nodes = *pick(sizes);
         let logs = nodes + 1;
         // Small extents fill in a few commits, so checkpoints and reuse happen all the time.
         let (sector_bytes, sectors) =
@@ -117,6 +150,6 @@ impl Shape {
             max_logs: logs,
             max_nodes: nodes,
         };
-        Shape { nodes, shares_locks: chance(0.3), geometry }
+        Shape { nodes, shares_locks: chance(0.3), wide_share: *pick(&[0.0, 0.0, 0.4]), geometry }
     }
 }

@@ -3,6 +3,8 @@
 //! The shipped crates hold none of them. Each one tampers with what passes between a host and the
 //! world, so that the cluster behaves as if it had the bug. No check knows which is on.
 
+mod trees;
+
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,6 +16,7 @@ use betroth_sharedlog::format::{Batch, BatchHeader, Kind, Mark, Owner};
 use betroth_sharedlog::{Buffer, IoError, IoOp, Layout, Position, Region};
 use betroth_types::{Epoch, LogId};
 
+pub use self::trees::Forgery;
 use crate::cluster::Cluster;
 use crate::io::{Purpose, Request};
 use crate::node::{Process, Replied};
@@ -44,6 +47,10 @@ counted! {
         YesWithoutLooking = "yes-without-looking",
         NoSweep = "no-sweep",
         PrivateView = "private-view",
+        EarlyAcknowledgement = "early-acknowledgement",
+        EarlyRecordIsYes = "early-record-is-yes",
+        AcknowledgeUnlogged = "acknowledge-unlogged",
+        NoCanvass = "no-canvass",
     }
 }
 
@@ -62,6 +69,7 @@ pub struct Plant {
     bug: Option<Bug>,
     /// By the cluster's number, and the tenure.
     memory: RefCell<BTreeMap<(u64, TenureId), Memory>>,
+    parts: RefCell<trees::Parts>,
 }
 
 /// What a bug keeps of one tenure.
@@ -78,7 +86,7 @@ struct Memory {
 
 impl Plant {
     pub fn new(bug: Option<Bug>) -> Plant {
-        Plant { bug, memory: RefCell::default() }
+        Plant { bug, memory: RefCell::default(), parts: RefCell::default() }
     }
 
     fn recall<T>(&self, cluster: u64, id: TenureId, with: impl FnOnce(&mut Memory) -> T) -> T {
@@ -185,6 +193,11 @@ impl Plant {
             }
             (Bug::OpeningNotDurable, Purpose::Opening)
             | (Bug::CommitNotDurable, Purpose::Records) => return Handling::Cached,
+            (Bug::EarlyRecordIsYes | Bug::AcknowledgeUnlogged, Purpose::Records) => {
+                if let IoOp::Write { data, .. } = op {
+                    self.tamper_with_records(bug, layout, data);
+                }
+            }
             (_, Purpose::Opening | Purpose::Records | Purpose::Checkpoint) => {
                 if let IoOp::Write { offset, data } = op {
                     memory.tamper_with_batch(bug, layout, offset, data);

@@ -7,10 +7,10 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use betroth_cluster::catalog::{Catalog, Command, Refusal, Reply, ResourceKind, VolumeFacts};
+use betroth_cluster::catalog::{Catalog, Command, Peer, Refusal, Reply, ResourceKind, VolumeFacts};
 use betroth_hosting::Answer;
 use betroth_sharedlog::Layout;
-use betroth_types::{Epoch, NodeId};
+use betroth_types::{ClusterId, Epoch, NodeId};
 use futures::channel::oneshot;
 
 use crate::ambush;
@@ -32,7 +32,12 @@ pub struct Raft {
 }
 
 impl Raft {
-    pub fn found(layout: &Layout, machines: &[Rc<Machine>], resources: &[Rc<Resource>]) -> Raft {
+    pub fn found(
+        layout: &Layout,
+        peer: Option<ClusterId>,
+        machines: &[Rc<Machine>],
+        resources: &[Rc<Resource>],
+    ) -> Raft {
         let Layout { cluster, extents, max_logs, max_nodes, .. } = *layout;
         let volume = VolumeFacts { cluster, epoch: Epoch(1), extents, max_logs, max_nodes };
         let nodes = machines.iter().map(|machine| Command::Register {
@@ -52,8 +57,12 @@ impl Raft {
                 },
             },
         });
+        let peer = peer.map(|cluster| Command::AddPeer {
+            name: "peer".to_owned(),
+            peer: Peer { cluster, endpoints: vec![format!("c{}n1:7401", cluster.0)] },
+        });
         let mut catalog = Catalog::default();
-        for command in [volume.found()].into_iter().chain(nodes).chain(resources) {
+        for command in [volume.found()].into_iter().chain(nodes).chain(resources).chain(peer) {
             catalog.apply(&command).expect("the plan fits its volume");
         }
         Raft { catalog: Arc::new(catalog).into(), leader: None.into() }

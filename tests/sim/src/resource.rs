@@ -79,12 +79,22 @@ impl Resource {
     }
 
     pub fn end(&self, xid: Xid, outcome: Outcome) {
-        let Some(branch) = self.branches.borrow_mut().remove(&xid) else { return };
-        detail!("{}: {xid} is {outcome}", self.name);
-        self.ended.borrow_mut().insert(xid, outcome);
-        if branch.writes {
+        if let Some(branch) = self.remove(xid, outcome).filter(|branch| branch.writes) {
             world().oracle.branch_ended(xid, self.name, outcome, branch.prepared);
         }
+    }
+
+    pub fn end_by_hand(&self, xid: Xid, outcome: Outcome) {
+        if self.remove(xid, outcome).is_some() {
+            world().oracle.ended_by_hand(xid, outcome);
+        }
+    }
+
+    fn remove(&self, xid: Xid, outcome: Outcome) -> Option<Branch> {
+        let branch = self.branches.borrow_mut().remove(&xid)?;
+        detail!("{}: {xid} is {outcome}", self.name);
+        self.ended.borrow_mut().insert(xid, outcome);
+        Some(branch)
     }
 
     pub fn roll_back_unprepared(&self, xid: Xid) {
@@ -120,6 +130,14 @@ impl Resource {
         self.look(xid)
     }
 
+    /// How an open branch would vote.
+    fn examine(&self, xid: Xid) -> Vote {
+        match self.branch(xid) {
+            Some(Branch { writes: true, .. }) => Vote::Yes(Some(LocalId(serial()))),
+            _ => self.prepare(xid),
+        }
+    }
+
     pub fn look(&self, xid: Xid) -> Vote {
         match self.branch(xid) {
             Some(Branch { prepared: true, .. }) if self.kind == Kind::Manager => Vote::Yes(None),
@@ -143,6 +161,9 @@ impl Resource {
             | (Some(_), Kind::Manager, Outcome::Aborted) => self.end(xid, outcome),
             (Some(_), Kind::Manager, Outcome::Committed) => {
                 return Finish::Failed(NOT_PREPARED.into());
+            }
+            (Some(_), Kind::Database, _) if id.is_some() => {
+                return Finish::Failed("its id shows that it is still open".into());
             }
             (Some(_), Kind::Database, _) => {}
             (None, Kind::Manager, _) => drop(self.ended.borrow_mut().entry(xid).or_insert(outcome)),
@@ -212,6 +233,10 @@ impl Connection {
         let xid = self.xid;
         self.busy_until_us.update(|until_us| until_us.max(arrival_us()));
         self.resource.call_at(self.busy_until_us.get(), move |it| serve(it, xid)).await
+    }
+
+    pub async fn examine(&self) -> Vote {
+        self.call(Resource::examine).await.unwrap_or_else(|| Vote::No(NO_ANSWER.into()))
     }
 
     pub async fn prepare(&self) -> Vote {

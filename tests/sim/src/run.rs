@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
+use betroth_commit::Tid;
 use futures::future::join_all;
 
 use crate::dice::pick;
@@ -11,7 +12,7 @@ use crate::node::Process;
 use crate::plant::Bug;
 use crate::settle::{probe, settle};
 use crate::tally::{Fault, Sight, Tally};
-use crate::tasks::{Scheduler, now_us, sleep_until, spawn};
+use crate::tasks::{MS, Scheduler, now_us, sleep, sleep_until, spawn};
 use crate::world::{World, world};
 use crate::{audit, clients, faults};
 
@@ -19,6 +20,8 @@ pub struct Finished {
     pub digest: u64,
     pub tally: Tally,
     pub violation: Option<Violation>,
+    /// Every part of the transaction that the violation is about.
+    pub at_fault: Vec<Tid>,
     pub simulated_us: u64,
 }
 
@@ -35,9 +38,12 @@ pub fn run(seed: u64, bug: Option<Bug>, sink: Option<Sink>) -> Finished {
     });
     scheduler.run_until(|| done.get() || journal::has_failed());
     let (digest, tally, violation) = journal::close();
+    let about = violation.as_ref().and_then(|violation| violation.about);
+    let tree = |tid| world().oracle.subtree(world().oracle.root_of(tid));
+    let at_fault = about.map(tree).unwrap_or_default();
     drop(scheduler);
     World::destroy();
-    Finished { digest, tally, violation, simulated_us: now_us() }
+    Finished { digest, tally, violation, at_fault, simulated_us: now_us() }
 }
 
 async fn story() {
@@ -46,9 +52,9 @@ async fn story() {
     for cluster in &world.clusters {
         cluster.machines.iter().for_each(|machine| Process::start(cluster, machine));
         spawn(cluster.clone().keep_watch());
+        spawn(faults::rage(cluster.clone()));
     }
     clients::start_all();
-    spawn(faults::rage());
     sleep_until(world.plan.storm_us - 1).await;
     let cluster = pick(&world.clusters);
     let absentee = pick(&cluster.machines);
@@ -76,9 +82,24 @@ async fn story() {
     }
 
     // Only now does anything restart, so that a restart cannot hide a node that is stuck.
+    if world.plan.forgets_trees() {
+        restart_after_the_history().await;
+    }
     world.clusters.iter().for_each(faults::cut_power);
     settle().await;
-    audit::ask_after_all().await;
+    audit::check_damage(&audit::ask_after_all().await).await;
     world.clusters.iter().for_each(|cluster| audit::read_volume(cluster));
     world.oracle.report_stray_write();
+}
+
+/// A subordinate that is replayed now finds that its superior has forgotten it.
+async fn restart_after_the_history() {
+    let world = world();
+    let config = &world.plan.host.transactions;
+    sleep((config.history_ms.max(config.inquiry_grace_ms) + 2 * config.sweep_interval_ms) * MS)
+        .await;
+    for cluster in &world.clusters {
+        faults::strike(Fault::Kill, cluster, pick(&cluster.machines));
+    }
+    settle().await;
 }

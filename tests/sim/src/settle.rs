@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use betroth_commit::{Outcome, Reply, Request, State};
+use betroth_commit::{Census, Outcome, Reply, Request, State};
 use betroth_types::{LogId, NodeId};
 
 use crate::clients::{self, Client};
@@ -13,7 +13,7 @@ use crate::tasks::{MS, now_us, sleep};
 use crate::world::world;
 
 /// A node whose tenures kept failing rests for up to 10 s before it tries again.
-const RECOVERY_US: u64 = 25_000 * MS;
+pub const RECOVERY_US: u64 = 25_000 * MS;
 const LOOK_EVERY_US: u64 = 50 * MS;
 /// The extents that a quiet log may hold: those of its snapshot, of the records that do not yet
 /// pay for another, and of its claim ahead.
@@ -114,7 +114,8 @@ fn unsettled_work() -> Option<Violation> {
     }
     let mut processes = world.clusters.iter().flat_map(|cluster| cluster.processes());
     let busy = processes.find(|process| process.report().census.unfinished > 0)?;
-    stuck(format!("{busy} has unfinished transactions"))
+    let Census { unfinished, in_doubt, .. } = busy.report().census;
+    stuck(format!("{busy} has {unfinished} unfinished transactions, {in_doubt} of them in doubt"))
 }
 
 fn unsettled_space(cluster: &Cluster) -> Option<String> {

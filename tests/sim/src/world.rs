@@ -8,6 +8,7 @@ use betroth_commit::Tid;
 use crate::cluster::Cluster;
 use crate::dice::{chance, pick, spread};
 use crate::journal;
+use crate::link::Link;
 use crate::oracle::Oracle;
 use crate::plan::Plan;
 use crate::plant::{Bug, Plant};
@@ -18,6 +19,7 @@ use crate::tasks::{Life, MS, now_us};
 pub struct World {
     pub plan: Plan,
     pub clusters: Vec<Rc<Cluster>>,
+    pub link: Link,
     /// Every cluster has them all registered.
     pub resources: Vec<Rc<Resource>>,
     pub clients: RefCell<Vec<Rc<Life>>>,
@@ -44,9 +46,13 @@ impl World {
             Resource::new("stock", Kind::Manager),
         ];
         let clusters = plan.clusters.iter().zip(1..);
-        let clusters = clusters.map(|(&shape, number)| Cluster::new(number, shape, &resources));
+        let clusters = clusters.map(|(&shape, number)| {
+            let peer = (1..=plan.clusters.len() as u64).find(|other| *other != number);
+            Cluster::new(number, peer, shape, &resources)
+        });
         WORLD.set(Some(Rc::new(World {
             clusters: clusters.collect(),
+            link: Link::default(),
             resources: resources.into(),
             clients: RefCell::default(),
             busy: Rc::default(),

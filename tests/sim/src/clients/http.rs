@@ -2,51 +2,82 @@
 
 use std::rc::Rc;
 
-use betroth_commit::{Committer, Outcome, Refusal, Reply, Request, Runner, Tid, Vote, Xid};
+use betroth_commit::{Committer, Outcome, Refusal, Reply, Request, Runner, State, Tid, Vote, Xid};
 use betroth_types::NodeId;
 
-use super::{Client, a_database, manager, outcome_of, share_of_writes, think};
+use super::services::Role;
+use super::{Client, a_database, manager, outcome_of, think};
 use crate::cluster::Cluster;
-use crate::dice::{chance, spread};
+use crate::dice::chance;
 use crate::resource::Connection;
 use crate::world::world;
 
 pub(super) async fn run(client: Rc<Client>) {
     while client.pace().await {
         // As behind a load balancer, each transaction starts at any node.
-        client.launch(transact(Client::of(&client.cluster)));
+        let caller = Client::of(&client.cluster);
+        client.launch(transact(caller.clone(), Role::root(&caller)));
     }
 }
 
-/// Whether a plain transaction that is begun at `node` commits.
+/// Whether a plain transaction that is begun at `node` commits. In a run with trees, it is one.
 pub async fn commits_at(cluster: &Rc<Cluster>, node: NodeId) -> bool {
     let client = Client::of(cluster);
     client.home.set(node);
-    let Some(tid) = begin(&client, Some(1000), false).await else { return false };
+    let Some(tid) =
+        begin(&client, Request::Begin { timeout_ms: Some(1000), one_phase: false }).await
+    else {
+        return false;
+    };
     client.execute(tid, 1.0).await
+        && (world().plan.tree_share == 0.0 || add_parts(tid, node).await)
         && commit(&client, tid, Vec::new()).await == Some(Outcome::Committed)
 }
 
-async fn begin(client: &Client, timeout_ms: Option<u64>, one_phase: bool) -> Option<Tid> {
-    let begun = client.call(async move |node| {
-        let own = node.ready.get().ok_or(Refusal::NotHere)?;
-        node.ask_here(own.log, Request::Begin { timeout_ms, one_phase }).await
-    });
-    let Ok(Reply::Begun(tid)) = begun.await else { return None };
-    world().oracle.begun(tid);
-    Some(tid)
+/// Returns whether a subordinate in each cluster has done its work.
+async fn add_parts(superior: Tid, node: NodeId) -> bool {
+    let request = Request::Attach { superior, timeout_ms: None, read_only: false, leased: None };
+    for cluster in &world().clusters {
+        let service = Client::of(cluster);
+        service.home.set(cluster.node_after(node));
+        let Some(tid) = begin(&service, request.clone()).await else { return false };
+        if !service.execute(tid, 1.0).await || commit(&service, tid, Vec::new()).await.is_some() {
+            return false;
+        }
+    }
+    true
 }
 
-async fn transact(client: Rc<Client>) {
-    let timeout_ms = chance(0.15).then(|| spread(2, 1024));
-    let one_phase = chance(0.25);
-    let mut begun = begin(&client, timeout_ms, one_phase).await;
+async fn begin(client: &Client, request: Request) -> Option<Tid> {
+    let begun = client.call(async move |node| {
+        let own = node.ready.get().ok_or(Refusal::NotHere)?;
+        node.ask_here(own.log, request).await
+    });
+    match begun.await {
+        Ok(Reply::Begun(tid)) => {
+            world().oracle.begun(tid);
+            Some(tid)
+        }
+        Ok(Reply::Attached { tid, .. }) => Some(tid),
+        _ => None,
+    }
+}
+
+pub(super) async fn transact(client: Rc<Client>, mut role: Role) {
+    let request = match role.superior() {
+        Some((superior, read_only)) => {
+            Request::Attach { superior, timeout_ms: role.timeout_ms(0.03), read_only, leased: None }
+        }
+        None => Request::Begin { timeout_ms: role.timeout_ms(0.15), one_phase: chance(0.25) },
+    };
+    let mut begun = begin(&client, request.clone()).await;
     if begun.is_none() {
-        begun = begin(&client, timeout_ms, one_phase).await;
+        begun = begin(&client, request).await;
     }
     let Some(tid) = begun else { return };
     let mut connections = Vec::new();
-    let worked = work(&client, tid, &mut connections).await;
+    let worked = (!role.has_branches || work(&client, tid, role.writes, &mut connections).await)
+        && role.play(&client, tid).await;
     let mut prepared = Vec::new();
     for connection in connections.iter().filter(|_| worked) {
         // PostgreSQL reports no error when a PREPARE rolls back, so a caller may be mistaken.
@@ -54,9 +85,13 @@ async fn transact(client: Rc<Client>) {
             prepared.push(connection.xid);
         }
     }
-    think().await;
+    if role.superior().is_none() {
+        think().await;
+    }
     let outcome = if worked && !chance(0.03) {
-        commit(&client, tid, prepared).await
+        let outcome = commit(&client, tid, prepared).await;
+        role.answer(outcome != Some(Outcome::Aborted));
+        outcome
     } else if chance(0.7) {
         outcome_of(&client.ask(tid, Request::Abort { tid, prepared: false }).await)
     } else {
@@ -72,12 +107,12 @@ async fn transact(client: Rc<Client>) {
 }
 
 /// Returns whether all the work was done.
-async fn work(client: &Client, tid: Tid, connections: &mut Vec<Connection>) -> bool {
-    let writes = share_of_writes();
+async fn work(client: &Client, tid: Tid, writes: f64, connections: &mut Vec<Connection>) -> bool {
     for _ in 0..fastrand::u8(1..=2) {
         let done = match fastrand::u8(..5) {
             0 => manager::join(client, tid, chance(writes)).await,
-            1 | 2 => client.execute(tid, writes).await,
+            // A branch of the caller's own always writes.
+            choice if choice <= 2 || writes == 0.0 => client.execute(tid, writes).await,
             _ => {
                 let database = a_database();
                 let request = Request::Enlist { tid, resource: database.name.to_owned() };
@@ -99,8 +134,10 @@ async fn work(client: &Client, tid: Tid, connections: &mut Vec<Connection>) -> b
 async fn commit(client: &Client, tid: Tid, prepared: Vec<Xid>) -> Option<Outcome> {
     world().oracle.commit_asked(tid);
     let request = Request::Commit { tid, by: Committer::Caller { prepared } };
-    match outcome_of(&client.ask(tid, request.clone()).await) {
-        None => outcome_of(&client.ask(tid, request).await),
+    let reply = client.ask(tid, request.clone()).await;
+    let is_done = matches!(&reply, Ok(Reply::Standing(it)) if it.state == State::Active);
+    match outcome_of(&reply) {
+        None if !is_done => outcome_of(&client.ask(tid, request).await),
         outcome => outcome,
     }
 }

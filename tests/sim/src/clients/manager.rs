@@ -10,7 +10,7 @@ use crate::resource::{Kind, Resource};
 use crate::tasks::{MS, now_us, sleep};
 use crate::world::world;
 
-const INQUIRE_EVERY_US: u64 = 200 * MS;
+pub const INQUIRE_EVERY_US: u64 = 200 * MS;
 
 /// Returns whether a manager joined and did its work.
 pub(super) async fn join(client: &Client, tid: Tid, writes: bool) -> bool {

@@ -3,7 +3,9 @@
 mod asker;
 mod http;
 mod manager;
+mod operator;
 mod sdk;
+mod services;
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -12,11 +14,13 @@ use betroth_commit::{Outcome, Refusal, Reply, Request, State, Tid};
 use betroth_types::NodeId;
 
 pub use self::http::commits_at;
+pub use self::manager::INQUIRE_EVERY_US;
 use crate::cluster::Cluster;
 use crate::dice::{chance, pick, spread};
 use crate::network;
 use crate::node::{Process, Replied};
 use crate::resource::{Kind, Resource};
+use crate::tally::Fault;
 use crate::tasks::{Life, MS, sleep, spawn};
 use crate::world::world;
 
@@ -29,6 +33,9 @@ pub fn start_all() {
     }
     for cluster in &world.clusters {
         spawn(asker::keep_asking(Client::of(cluster)));
+        if world.plan.strength(Fault::Forcing) + world.plan.strength(Fault::HandEnding) > 0.0 {
+            spawn(operator::keep_meddling(Client::of(cluster)));
+        }
     }
 }
 

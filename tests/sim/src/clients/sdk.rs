@@ -11,8 +11,9 @@ use betroth_commit::{
 };
 use futures::future::join_all;
 
-use super::{Client, a_database, manager, outcome_of, share_of_writes, think};
-use crate::dice::{chance, spread};
+use super::services::Role;
+use super::{Client, a_database, manager, outcome_of, think};
+use crate::dice::chance;
 use crate::journal::detail;
 use crate::node::Session;
 use crate::oracle::Witness;
@@ -48,15 +49,29 @@ pub(super) async fn run(client: Rc<Client>) {
         let Some(lease) = stock.clone() else { continue };
         let tid = Tid { sequence: lease.first.sequence + used, ..lease.first };
         used += 1;
-        world().oracle.begun(tid);
-        let (connections, prepared) = Default::default();
-        let (owner, announced) = (client.clone(), false);
-        let transaction =
-            Transaction { client: owner, lease, tid, announced, connections, prepared };
-        client.launch(transaction.run());
+        client.launch(Transaction::begin(client.clone(), lease, tid, Role::root(&client)).run());
     }
     // With its session open, nothing is cleaned up merely because the application has gone.
     std::future::pending().await
+}
+
+/// Takes one call as a service, in a session that ends with it.
+pub(super) async fn serve(client: Rc<Client>, role: Role) {
+    let Some((superior, read_only)) = role.superior() else { return };
+    let mut stock = lease(&client, None).await;
+    if stock.is_none() {
+        client.move_on();
+        stock = lease(&client, None).await;
+    }
+    let Some(lease) = stock else { return };
+    let (tid, timeout_ms) = (lease.first, role.timeout_ms(0.03));
+    let mut part = Transaction::begin(client, lease.clone(), tid, role);
+    let leased = Some((lease.session.id, tid));
+    let reply = lease.session.send(Request::Attach { superior, timeout_ms, read_only, leased });
+    if matches!(within(PATIENCE_US, reply).await, Some(Ok(_))) {
+        part.announced = true;
+        part.run().await;
+    }
 }
 
 async fn lease(client: &Client, session: Option<Rc<Session>>) -> Option<Rc<Lease>> {
@@ -71,6 +86,7 @@ struct Transaction {
     client: Rc<Client>,
     lease: Rc<Lease>,
     tid: Tid,
+    role: Role,
     /// Whether the TID has left the SDK, so that there may be branches besides its own.
     announced: bool,
     /// The branches that wrote.
@@ -79,9 +95,22 @@ struct Transaction {
 }
 
 impl Transaction {
+    fn begin(client: Rc<Client>, lease: Rc<Lease>, tid: Tid, role: Role) -> Transaction {
+        world().oracle.begun(tid);
+        let (connections, prepared) = Default::default();
+        Transaction { client, lease, tid, role, announced: false, connections, prepared }
+    }
+
+    /// A subordinate takes its time in [`Role::play`].
+    async fn think(&self) {
+        if self.role.superior().is_none() {
+            think().await;
+        }
+    }
+
     async fn run(mut self) {
-        let worked = self.work().await;
-        think().await;
+        let worked = self.work().await && self.role.play(&self.client, self.tid).await;
+        self.think().await;
         let outcome = if worked && !chance(0.03) { self.commit().await } else { self.give_up() };
         let Some(outcome) = outcome else { return };
         detail!("the SDK calls {} {outcome}", self.tid);
@@ -91,29 +120,33 @@ impl Transaction {
 
     /// Returns whether all the work was done.
     async fn work(&mut self) -> bool {
-        let (tid, session, writes) = (self.tid, &self.lease.session, share_of_writes());
-        for number in (0..fastrand::u16(1..=3)).filter(|_| chance(writes)) {
+        let (tid, session, writes) = (self.tid, &self.lease.session, self.role.writes);
+        let has_branches = self.role.has_branches;
+        for number in (0..fastrand::u16(1..=3)).filter(|_| has_branches && chance(writes)) {
             let (database, xid) = (a_database(), Xid { tid, branch: BranchNumber(number) });
             self.connections.push(Connection::new(&database, xid));
             if !database.work(xid, Runner::Sdk, true) {
                 return false;
             }
         }
-        self.announced = chance(0.25);
-        if !self.announced {
-            return true;
+        let involves_node = has_branches && chance(0.25);
+        if !self.announced && (involves_node || self.role.spreads()) {
+            self.announced = true;
+            let timeout_ms = self.role.timeout_ms(0.3);
+            let reply = session.send(Request::Announce { session: session.id, tid, timeout_ms });
+            if !matches!(within(PATIENCE_US, reply).await, Some(Ok(_))) {
+                return false;
+            }
         }
-        let timeout_ms = chance(0.3).then(|| spread(2, 1024));
-        let reply = session.send(Request::Announce { session: session.id, tid, timeout_ms });
-        matches!(within(PATIENCE_US, reply).await, Some(Ok(_)))
-            && if fastrand::bool() {
+        !involves_node
+            || if fastrand::bool() {
                 manager::join(&self.client, tid, chance(writes)).await
             } else {
                 self.client.execute(tid, writes).await
             }
     }
 
-    /// `None` if the outcome is unknown.
+    /// `None` if the outcome is unknown, or is for a superior to decide.
     async fn commit(&mut self) -> Option<Outcome> {
         let (tid, session) = (self.tid, self.lease.session.clone());
         world().oracle.commit_asked(tid);
@@ -136,12 +169,17 @@ impl Transaction {
                 self.prepared.push(PreparedBranch { number, resource, runner, local_id });
             }
         }
-        think().await;
+        self.think().await;
         if self.prepared.len() < self.connections.len() || session.is_closed() {
             return self.give_up();
         }
         let by = Committer::Session { session: session.id, prepared: self.prepared.clone() };
         let reply = within(PATIENCE_US, session.send(Request::Commit { tid, by })).await;
+        if self.role.superior().is_some() && matches!(reply, Some(Ok(_))) {
+            // Its branches are the node's now.
+            self.role.answer(true);
+            return None;
+        }
         match reply.as_ref().and_then(outcome_of) {
             None => outcome_of(&self.client.ask(tid, self.abort_request()).await),
             outcome => outcome,

@@ -15,6 +15,7 @@ use crate::io::{self, Purpose};
 use crate::journal::{self, Invariant, detail, headline};
 use crate::locks::Held;
 use crate::network;
+use crate::oracle::Question;
 use crate::tally::Sight;
 use crate::tasks::{MS, Timer, now_us, serial, sleep};
 use crate::world::world;
@@ -24,6 +25,7 @@ const MAX_ACTIONS_PER_ROUND: usize = 100_000;
 
 struct Call {
     tid: Option<Tid>,
+    question: Question,
     asked_us: u64,
     replier: Option<oneshot::Sender<Replied>>,
 }
@@ -80,7 +82,8 @@ impl Process {
                 Input::Request(log, request, replier) => {
                     let call = CallId(serial());
                     detail!("{self}: call {} is {request:?}", call.0);
-                    calls.insert(call, Call { tid: request.tid(), asked_us: now_us(), replier });
+                    let (tid, question) = (request.tid(), world.oracle.asked(&request));
+                    calls.insert(call, Call { tid, question, asked_us: now_us(), replier });
                     host.request(call, log, request);
                 }
                 Input::Event(id, event) => {
@@ -135,12 +138,15 @@ impl Process {
                 });
             }
             Action::Reply(call, reply) => {
-                let Some(Call { tid, asked_us, replier }) = calls.remove(&call) else {
+                let Some(Call { tid, question, asked_us, replier }) = calls.remove(&call) else {
                     let what = format!("{self} answered call {} twice", call.0);
                     return journal::violate(Invariant::Truth, None, what);
                 };
                 let (world, call) = (world(), call.0);
-                let reply = world.plant.reply(reply, asked_us < now_us());
+                let mut reply = world.plant.reply(reply, asked_us < now_us());
+                if let Question::Prepare(part) = question {
+                    reply = world.plant.vote(part, reply);
+                }
                 match tid {
                     Some(tid) => {
                         detail!("{self}: call {call}, on {tid}, gets {reply:?}");
@@ -148,6 +154,7 @@ impl Process {
                     }
                     None => detail!("{self}: call {call} gets {reply:?}"),
                 }
+                world.oracle.answered_in_tree(question, &reply);
                 if reply == Err(Refusal::Full) {
                     journal::saw(Sight::Full);
                 }

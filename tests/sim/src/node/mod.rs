@@ -65,6 +65,8 @@ impl fmt::Display for Process {
 
 impl Process {
     pub fn start(cluster: &Rc<Cluster>, machine: &Rc<Machine>) {
+        let mut config = world().plan.host.clone();
+        config.transactions.wide_area = machine.is_wide_area;
         let process = Rc::new(Process {
             cluster: cluster.clone(),
             machine: machine.clone(),
@@ -73,7 +75,7 @@ impl Process {
             ready: Cell::default(),
             locks: RefCell::default(),
             steady_offset_ms: Cell::default(),
-            host: Host::new(cluster.layout, world().plan.host.clone()).into(),
+            host: Host::new(cluster.layout, config).into(),
             inbox: RefCell::default(),
             engine: Cell::default(),
             quorate: Cell::default(),

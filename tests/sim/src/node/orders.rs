@@ -3,13 +3,14 @@
 use std::rc::Rc;
 
 use betroth_commit::{
-    Action, Event, Finish, LocalId, OnePhase, Outcome, Refusal, Reply, Request, Runner, Target,
-    Tid, Vote, Xid,
+    Action, Event, Finish, LocalId, Message, OnePhase, Outcome, Refusal, Reply, Request, Runner,
+    Target, Tid, Vote, Xid,
 };
 use betroth_hosting::TenureId;
 
 use super::{Input, Process, Replied};
 use crate::journal;
+use crate::plant::Forgery;
 use crate::resource::{Connection, Kind, NO_ANSWER, Resource};
 use crate::tally::{Fault, Sight};
 use crate::tasks::sleep;
@@ -45,9 +46,19 @@ impl Process {
                     Event::Examined { xid: target.xid, vote: process.examine(&target).await }
                 }
                 Action::Call(call) => {
-                    let answer = match process.ask(call.to, Request::Call(call.clone())).await {
-                        Ok(Reply::Response(response)) => Ok(response),
-                        other => Err(other.err().unwrap_or(Refusal::NotHere)),
+                    if call.message == Message::Canvass {
+                        journal::saw(Sight::Canvass);
+                    } else if call.message == Message::Inquire && call.from.tenure < id.tenure {
+                        journal::saw(Sight::InheritedPart);
+                    }
+                    let answer = match world().plant.answer_call(&call) {
+                        None => process.send(call.clone()).await,
+                        Some(Forgery::Instead(response)) => Ok(response),
+                        Some(Forgery::Ahead(response)) => {
+                            let (sender, call) = (process.clone(), call.clone());
+                            process.life.spawn(async move { drop(sender.send(call).await) });
+                            Ok(response)
+                        }
                     };
                     Event::Answered { call, answer }
                 }
@@ -76,9 +87,13 @@ impl Process {
     }
 
     async fn examine(&self, target: &Target) -> Vote {
-        match target.runner {
-            Runner::Node => Vote::Yes(None),
-            _ => self.prepare(target).await,
+        if target.runner != Runner::Node {
+            return self.prepare(target).await;
+        }
+        let connection = self.sql.borrow().get(&target.xid).map(|it| it.connection.clone());
+        match connection {
+            Some(connection) => connection.examine().await,
+            None => Vote::No(OVER.into()),
         }
     }
 

@@ -2,13 +2,15 @@
 
 use std::rc::Rc;
 
-use betroth_commit::{Refusal, Request, Tid};
+use betroth_commit::{Envelope, Refusal, Reply, Request, Response, Tid};
 use betroth_hosting::route;
 use betroth_types::{LogId, NodeId};
 use futures::channel::oneshot;
 
 use super::{Input, Process, Replied};
+use crate::link;
 use crate::network::{self, Lost};
+use crate::tally::Fault;
 use crate::tasks::{MS, now_us, sleep};
 use crate::world::world;
 
@@ -38,6 +40,22 @@ impl Process {
             reply.unwrap_or(Err(Refusal::NotHere))
         })
         .await
+    }
+
+    /// Takes a manager's call to another, in this cluster or in its peer.
+    pub async fn send(&self, call: Envelope) -> Result<Response, Refusal> {
+        if world().befalls(Fault::CallRepeated, 0.1) {
+            link::repeat(call.clone());
+        }
+        let reply = if call.to.cluster == self.cluster.layout.cluster {
+            self.ask(call.to, Request::Call(call)).await
+        } else {
+            link::call(call).await.unwrap_or_else(|| Err(unavailable()))
+        };
+        match reply? {
+            Reply::Response(response) => Ok(response),
+            _ => Err(Refusal::NotHere),
+        }
     }
 
     /// Each step is a resource, and whether to write in it. Steps that may have run are not
