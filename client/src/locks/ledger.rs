@@ -329,6 +329,9 @@ impl Ledger {
             }
             Some(Kind::Refused(refused)) => Err(match refused.code() {
                 Code::Reclaim | Code::Unavailable => return Heard::Reclaim,
+                Code::Expired if self.closing.is_some_and(|close| close < id) => {
+                    return Heard::Nothing;
+                }
                 Code::Expired => {
                     self.end(LockError::Lost("its session expired".into()));
                     return Heard::Ended;

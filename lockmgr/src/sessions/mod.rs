@@ -66,7 +66,8 @@ enum Stage<T> {
     /// The catalog does not show it here yet.
     Arriving(T),
     Serving,
-    Closing,
+    /// With the call that asked for it, which is answered once the catalog agrees.
+    Closing(Option<T>),
 }
 
 impl<T> Homed<T> {
@@ -75,8 +76,14 @@ impl<T> Homed<T> {
         out.push_back(Output::Propose(change));
     }
 
-    fn close(&mut self, session: LockSessionId, now_ms: u64, out: &mut Outputs<T>) {
-        self.stage = Stage::Closing;
+    fn close(
+        &mut self,
+        session: LockSessionId,
+        caller: Option<T>,
+        now_ms: u64,
+        out: &mut Outputs<T>,
+    ) {
+        self.stage = Stage::Closing(caller);
         self.propose(SessionChange::Close { session, attempt: self.attempt }, now_ms, out);
     }
 }
@@ -147,9 +154,9 @@ impl<T> Sessions<T> {
         for (&id, entry) in catalog {
             if entry.home == self.me && !self.homed.contains_key(&id) {
                 let session = self.new_session();
-                self.settle(id, session, entry.attempt, entry.ttl_ms, Stage::Closing);
+                self.settle(id, session, entry.attempt, entry.ttl_ms, Stage::Serving);
                 if let Some(homed) = self.homed.get_mut(&id) {
-                    homed.close(id, now_ms, &mut self.out);
+                    homed.close(id, None, now_ms, &mut self.out);
                 }
             }
         }
@@ -207,17 +214,18 @@ impl<T> Sessions<T> {
         let now_ms = self.now.steady_ms;
         let homed = self.homed.get_mut(&id);
         let refusal = match homed.filter(|it| attempt.is_none_or(|given| given == it.attempt)) {
-            Some(Homed { stage: Stage::Closing, .. }) => Refusal::Expired,
+            Some(Homed { stage: Stage::Closing(_), .. }) => Refusal::Expired,
             Some(Homed { stage: Stage::Arriving(_), .. }) | None => Refusal::NotHere,
             // The majority may be counting down the session's time, so promise no more of it.
             Some(_) if !self.quorate && matches!(call, Call::KeepAlive) => Refusal::Unavailable,
             Some(homed) => {
                 homed.heard_ms = now_ms;
-                let closes = matches!(call, Call::Close);
                 let (locks, out) = (&mut self.locks, &mut self.out);
-                homed.session.call(locks, out, now_ms, call, caller);
-                if closes {
-                    homed.close(id, now_ms, out);
+                if matches!(call, Call::Close) {
+                    homed.session.end(locks, out, false, &Refusal::Cancelled);
+                    homed.close(id, Some(caller), now_ms, out);
+                } else {
+                    homed.session.call(locks, out, now_ms, call, caller);
                 }
                 return;
             }
@@ -236,7 +244,7 @@ impl<T> Sessions<T> {
         for (&id, homed) in &mut self.homed {
             homed.session.time_out(&mut self.locks, &mut self.out, now_ms);
             if matches!(homed.stage, Stage::Serving) && now_ms > homed.heard_ms + homed.ttl_ms {
-                homed.close(id, now_ms, &mut self.out);
+                homed.close(id, None, now_ms, &mut self.out);
             } else if let Some((change, _)) = homed.proposal.filter(|(_, at)| *at <= now_ms) {
                 homed.propose(change, now_ms, &mut self.out);
             }
@@ -359,8 +367,14 @@ impl<T> Sessions<T> {
         };
         self.owners.remove(&session.owner);
         session.end(&mut self.locks, &mut self.out, true, &why);
-        if let Stage::Arriving(caller) = stage {
-            self.out.push_back(Output::Reply(caller, Err(why)));
+        match stage {
+            Stage::Closing(Some(caller)) if why == Refusal::Expired => {
+                self.out.push_back(Output::Reply(caller, Ok(Reply::Done)));
+            }
+            Stage::Arriving(caller) | Stage::Closing(Some(caller)) => {
+                self.out.push_back(Output::Reply(caller, Err(why)));
+            }
+            Stage::Serving | Stage::Closing(None) => {}
         }
         self.out.push_back(Output::Ended { session: id, attempt });
     }

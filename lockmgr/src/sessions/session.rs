@@ -131,11 +131,7 @@ impl<T> Session<T> {
                 self.release(locks, out, lock, write);
                 Ok(None)
             }
-            Call::KeepAlive => Ok(None),
-            Call::Close => {
-                self.end(locks, out, false, &Refusal::Cancelled);
-                Ok(None)
-            }
+            Call::KeepAlive | Call::Close => Ok(None),
         };
         match started {
             Ok(Some((lock, is_new, wait_ms))) => {

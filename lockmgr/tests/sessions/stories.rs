@@ -145,7 +145,11 @@ fn an_attempt_that_was_held_up_cannot_undo_a_later_one() {
     let waiting = rig.call(rival, acquire(1, "x", EX));
     rig.pass(100);
     assert_eq!(rig.answer(waiting), None);
-    rig.call(holder, Call::Close);
+    // Were it answered sooner, its node's death could start a grace period for nobody.
+    let closed = rig.send(holder, Call::Close);
+    assert_eq!(rig.answer(closed), None);
+    rig.settle();
+    assert_eq!(rig.answer(closed), Some(Ok(Reply::Done)));
     rig.granted(waiting);
     assert_eq!(rig.catalog.len(), 1);
 }
