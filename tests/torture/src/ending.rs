@@ -72,7 +72,10 @@ pub fn gather(world: &mut World) -> Result<Evidence> {
             let answer = node.get(&format!("/v1/transactions/{tid}"));
             let state = answer.body["state"].as_str().unwrap_or(&answer.text);
             states.insert(tid.clone(), state.to_owned());
-            Ok(unless(matches!(answer.status, 0 | 503), || answer.text.clone()))
+            // A subordinate whose prepare record has been replayed asks its superior again.
+            Ok(unless(matches!(answer.status, 0 | 503) || state == "prepared", || {
+                answer.text.clone()
+            }))
         };
         world.wait(ask).with_context(|| format!("ask about {tid}"))?;
     }

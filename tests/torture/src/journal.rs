@@ -20,6 +20,8 @@ pub enum Style {
     SdkMixed,
     /// One branch writes, and others may read.
     SdkOnePhase,
+    /// Each branch but the first in a subordinate of its own, at any node.
+    SdkTree,
     /// `/v1/execute`.
     HttpWhole,
     /// SQL that the node runs, a call at a time.
@@ -27,12 +29,18 @@ pub enum Style {
     /// Branches that the caller prepares.
     HttpPrepared,
     HttpOnePhase,
+    HttpTree,
 }
 
 impl Style {
-    pub const SDK: [Style; 3] = [Style::Sdk, Style::SdkMixed, Style::SdkOnePhase];
-    pub const HTTP: [Style; 4] =
-        [Style::HttpWhole, Style::HttpSteps, Style::HttpPrepared, Style::HttpOnePhase];
+    pub const SDK: [Style; 4] = [Style::Sdk, Style::SdkMixed, Style::SdkOnePhase, Style::SdkTree];
+    pub const HTTP: [Style; 5] = [
+        Style::HttpWhole,
+        Style::HttpSteps,
+        Style::HttpPrepared,
+        Style::HttpOnePhase,
+        Style::HttpTree,
+    ];
 
     /// Whether its TID rules out a commit with no record, so that the cluster always knows.
     pub fn is_recorded(self) -> bool {
@@ -62,7 +70,7 @@ impl Word {
 pub enum Event {
     /// It will write to each of these resources.
     Began { worker: String, style: Style, writes: Vec<String> },
-    /// It has this TID. In a tree it would have several.
+    /// It has this TID. A tree has one for each part.
     Named(String),
     /// It is about to ask for the commit.
     Committing,

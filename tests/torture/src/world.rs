@@ -67,6 +67,9 @@ impl World {
             node.peer_address = network::peer_address(index);
             node.wrapper = Host::Node(index).wrapper();
             node.volume = disk.path().into();
+            if index == 1 {
+                node.options.push("--wide-area".into());
+            }
             if index == NODES - 1 {
                 node.options.extend(["--io", "pwrite"].map(String::from));
             }

@@ -33,7 +33,7 @@ impl super::Door for Door {
         }
         let answer = self.node(worker).post("/v1/transactions", body);
         match answer.body["tid"].as_str() {
-            Some(tid) => self.carry_out(worker, attempt, tid),
+            Some(tid) => self.carry_out(worker, attempt, tid, &answer.field("context")),
             None => _ = hear(worker, attempt, &answer),
         }
     }
@@ -57,11 +57,12 @@ impl Door {
         &self.0[if worker.rng.u32(..5) == 0 { worker.rng.usize(..NODES) } else { worker.home }]
     }
 
-    fn carry_out(&self, worker: &mut Worker, attempt: &Attempt, tid: &str) {
+    fn carry_out(&self, worker: &mut Worker, attempt: &Attempt, tid: &str, context: &str) {
         worker.name(attempt, tid);
         let worked = match attempt.style {
-            Style::HttpPrepared => self.prepare(worker, attempt, tid),
-            _ => self.execute(worker, attempt, tid).map(|()| Vec::new()),
+            Style::HttpTree => self.spread(worker, attempt, (tid, context)),
+            Style::HttpPrepared => self.prepare(worker, attempt, tid, &attempt.branches),
+            _ => self.execute(worker, attempt, tid, &attempt.branches),
         };
         let abort = ("abort", json!({}));
         let first = match (worked, attempt.intent) {
@@ -89,24 +90,67 @@ impl Door {
         body: Value,
     ) -> Option<Answer> {
         let answer = self.node(worker).call(tid, verb, body);
-        if answer.status != 200 {
+        if !matches!(answer.status, 200 | 202) {
             hear(worker, attempt, &answer);
             return None;
         }
         Some(answer)
     }
 
-    fn execute(&self, worker: &mut Worker, attempt: &Attempt, tid: &str) -> Option<()> {
-        for step in attempt.branches.iter().flat_map(steps) {
+    /// Makes a chain or a fan. Returns the XIDs that the caller prepared for the root.
+    fn spread(
+        &self,
+        worker: &mut Worker,
+        attempt: &Attempt,
+        (root, context): (&str, &str),
+    ) -> Option<Vec<String>> {
+        let mut parts = vec![(root.to_owned(), context.to_owned())];
+        for _ in 1..attempt.branches.len() {
+            let (_, context) = &parts[if worker.rng.u32(..3) > 0 { parts.len() - 1 } else { 0 }];
+            let node = &self.0[worker.rng.usize(..NODES)];
+            let answer = node.post("/v1/transactions", json!({ "superior": context }));
+            if answer.status != 200 {
+                hear(worker, attempt, &answer);
+                return None;
+            }
+            worker.name(attempt, &answer.field("tid"));
+            parts.push((answer.field("tid"), answer.field("context")));
+        }
+        let mut prepared = Vec::new();
+        for ((tid, _), branch) in parts.iter().zip(attempt.branches.chunks(1)).rev() {
+            let run = if worker.rng.bool() { Door::prepare } else { Door::execute };
+            prepared = run(self, worker, attempt, tid, branch)?;
+            if tid != root {
+                self.call(worker, attempt, (tid, "commit"), json!({ "prepared": prepared }))?;
+            }
+        }
+        Some(prepared)
+    }
+
+    /// The node prepares these branches, so there is no XID to return.
+    fn execute(
+        &self,
+        worker: &mut Worker,
+        attempt: &Attempt,
+        tid: &str,
+        branches: &[Branch],
+    ) -> Option<Vec<String>> {
+        for step in branches.iter().flat_map(steps) {
             self.call(worker, attempt, (tid, "execute"), json!({ "steps": [step] }))?;
         }
-        Some(())
+        Some(Vec::new())
     }
 
     /// Lists a branch even if it failed to prepare, since the node must look for itself.
-    fn prepare(&self, worker: &mut Worker, attempt: &Attempt, tid: &str) -> Option<Vec<String>> {
+    fn prepare(
+        &self,
+        worker: &mut Worker,
+        attempt: &Attempt,
+        tid: &str,
+        branches: &[Branch],
+    ) -> Option<Vec<String>> {
         let (app, mut xids) = (worker.app, Vec::new());
-        for branch in &attempt.branches {
+        for branch in branches {
             let body = json!({ "resource": RESOURCES[branch.resource] });
             let xid = self.call(worker, attempt, (tid, "branches"), body)?.field("xid");
             let marked = branch.resource != MARIADB || worker.rng.bool();

@@ -1,15 +1,16 @@
 //! Transactions through the Rust SDK.
 
 use anyhow::Result;
-use betroth_client::{Client, Error, Transaction};
+use betroth_client::{Client, Error, Subordinate, Transaction};
 
-use super::{Attempt, Intent, TIMEOUT, Worker};
+use super::{Attempt, Branch, Intent, TIMEOUT, Worker};
 use crate::journal::{Event, Style, Word};
 use crate::ledger::{self, RESOURCES};
 use crate::network::{NODES, client_address};
 
+/// A client for each node.
 #[derive(Default)]
-pub struct Door(Option<Client>);
+pub struct Door([Option<Client>; NODES]);
 
 impl super::Door for Door {
     const STYLES: &[Style] = &Style::SDK;
@@ -17,7 +18,7 @@ impl super::Door for Door {
     fn transact(&mut self, worker: &mut Worker, attempt: &Attempt) {
         // A session stays where a fault has driven it, so now and then it goes home.
         if worker.rng.u32(..100) == 0 {
-            self.0 = None;
+            *self = Door::default();
         }
         let app = worker.app;
         if let Err(error) = app.runtime.block_on(self.run(worker, attempt)) {
@@ -42,12 +43,12 @@ impl super::Door for Door {
 
 impl Door {
     async fn client(&mut self, home: usize) -> Result<Client, Error> {
-        if let Some(client) = &self.0 {
+        if let Some(client) = &self.0[home] {
             return Ok(client.clone());
         }
         let endpoints = (0..NODES).map(|turn| client_address((home + turn) % NODES).to_string());
         let builder = Client::builder(endpoints).timeout(TIMEOUT).search_timeout(TIMEOUT);
-        Ok(self.0.insert(builder.connect().await?).clone())
+        Ok(self.0[home].insert(builder.connect().await?).clone())
     }
 
     async fn run(&mut self, worker: &mut Worker<'_>, attempt: &Attempt) -> Result<(), Error> {
@@ -57,7 +58,10 @@ impl Door {
         if announced {
             worker.name(attempt, &tx.tid().to_string());
         }
-        let worked = work(worker, attempt, &mut tx).await;
+        let worked = match attempt.style {
+            Style::SdkTree => self.spread(worker, attempt, &mut tx).await,
+            _ => work(worker, attempt, &mut tx).await,
+        };
         if attempt.intent == Intent::WalkAway {
             return Ok(());
         }
@@ -84,20 +88,52 @@ impl Door {
         }
         Ok(())
     }
+
+    /// Makes a chain or a fan.
+    async fn spread(
+        &mut self,
+        worker: &mut Worker<'_>,
+        attempt: &Attempt,
+        root: &mut Transaction,
+    ) -> Result<()> {
+        run_branch(worker, &attempt.branches[0], root, false).await?;
+        let mut parts: Vec<Subordinate> = Vec::new();
+        for branch in &attempt.branches[1..] {
+            let superior = parts.last().filter(|_| worker.rng.u32(..3) > 0);
+            let context = superior.map_or(&*root, |part| part).context().await?;
+            let mut part = self.client(worker.rng.usize(..NODES)).await?.attach(&context).await?;
+            worker.name(attempt, &part.tid().to_string());
+            let by_node = worker.rng.bool();
+            run_branch(worker, branch, &mut part, by_node).await?;
+            parts.push(part);
+        }
+        for part in parts {
+            part.done().await?;
+        }
+        Ok(())
+    }
+}
+
+async fn run_branch(
+    worker: &mut Worker<'_>,
+    branch: &Branch,
+    tx: &mut Transaction,
+    by_node: bool,
+) -> Result<()> {
+    if by_node {
+        for sql in &branch.statements {
+            tx.execute(RESOURCES[branch.resource], sql, &[]).await?;
+        }
+        return Ok(());
+    }
+    let connection = worker.connection(branch.resource).await?;
+    connection.enlist(tx, false).await?;
+    connection.run(&branch.statements.join("; ")).await
 }
 
 async fn work(worker: &mut Worker<'_>, attempt: &Attempt, tx: &mut Transaction) -> Result<()> {
     for (index, branch) in attempt.branches.iter().enumerate() {
-        let name = RESOURCES[branch.resource];
-        if attempt.style == Style::SdkMixed && index > 0 {
-            for sql in &branch.statements {
-                tx.execute(name, sql, &[]).await?;
-            }
-        } else {
-            let connection = worker.connection(branch.resource).await?;
-            connection.enlist(tx, false).await?;
-            connection.run(&branch.statements.join("; ")).await?;
-        }
+        run_branch(worker, branch, tx, attempt.style == Style::SdkMixed && index > 0).await?;
     }
     if attempt.style == Style::SdkOnePhase && worker.rng.bool() {
         let other = (attempt.branches[0].resource + 1) % RESOURCES.len();
