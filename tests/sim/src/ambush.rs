@@ -9,6 +9,7 @@ use betroth_commit::{self as commit, Envelope, Message, Outcome, Reply, Response
 use betroth_hosting::{Action, TenureId};
 use betroth_types::{LogId, NodeId};
 
+use crate::clients::crowd_to;
 use crate::cluster::{Cluster, Machine};
 use crate::dice::chance;
 use crate::faults::{a_severing, an_ousting, strike};
@@ -53,6 +54,7 @@ impl Ambush {
                     && is_returning(process, log)
                     && world.befalls(Fault::Ambush, 0.8) =>
             {
+                crowd_to(&process.cluster, process.machine.node);
                 return Ambush { passage: Passage::Held, blow: Some(Fault::Suspicion) };
             }
             (_, Some(Purpose::Records))
@@ -177,6 +179,7 @@ pub fn before_return(cluster: &Rc<Cluster>, owner: NodeId) {
         && world.befalls(Fault::Ambush, 1.0)
     {
         strike_hard(Fault::Suspicion, cluster, cluster.machine(host.node));
+        crowd_to(cluster, owner);
     }
 }
 

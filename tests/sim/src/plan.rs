@@ -47,7 +47,7 @@ impl Plan {
     pub fn draw() -> Plan {
         // Under many faults little work gets done, so some runs are short, busy and mild.
         let is_busy = chance(0.2);
-        let tree_share = if chance(0.45) { *pick(&[0.2, 0.5, 0.9]) } else { 0.0 };
+        let tree_share = if chance(0.45) { *pick(&[0.3, 0.6, 0.9]) } else { 0.0 };
         let has_trees = tree_share > 0.0;
         let mut clusters = vec![Shape::draw(&[1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5])];
         if has_trees && chance(0.55) {
@@ -61,7 +61,7 @@ impl Plan {
                 Fault::Ambush | Fault::HeldIo | Fault::Suspicion if !is_busy => 0.9,
                 // It stops a log for the rest of the storm, which hides all else.
                 Fault::DoubleRot => 0.1,
-                Fault::Forcing | Fault::HandEnding if is_meddled_with => 0.8,
+                Fault::Forcing | Fault::HandEnding if is_meddled_with => return 1.0,
                 Fault::Forcing | Fault::HandEnding => 0.0,
                 Fault::LinkCut | Fault::LinkOneWay if clusters.len() == 1 => 0.0,
                 _ => share_on,

@@ -10,7 +10,10 @@ use super::{Client, a_database, manager, outcome_of, think};
 use crate::cluster::Cluster;
 use crate::dice::chance;
 use crate::resource::Connection;
+use crate::tasks::{MS, now_us, sleep, spawn};
 use crate::world::world;
+
+const CROWD: usize = 10;
 
 pub(super) async fn run(client: Rc<Client>) {
     while client.pace().await {
@@ -18,6 +21,23 @@ pub(super) async fn run(client: Rc<Client>) {
         let caller = Client::of(&client.cluster);
         client.launch(transact(caller.clone(), Role::root(&caller)));
     }
+}
+
+/// Brings work to a node for the first moments in which it takes any.
+pub fn crowd_to(cluster: &Rc<Cluster>, node: NodeId) {
+    let (cluster, until_us) = (cluster.clone(), world().fault_end_us(800 * MS));
+    spawn(async move {
+        let mut callers = 0;
+        while callers < CROWD && now_us() < until_us {
+            if cluster.machine(node).process().is_some_and(|it| it.ready.get().is_some()) {
+                let caller = Client::of(&cluster);
+                caller.home.set(node);
+                caller.launch(transact(caller.clone(), Role::alone()));
+                callers += 1;
+            }
+            sleep(25 * MS).await;
+        }
+    });
 }
 
 /// Whether a plain transaction that is begun at `node` commits. In a run with trees, it is one.

@@ -13,7 +13,7 @@ use std::rc::Rc;
 use betroth_commit::{Outcome, Refusal, Reply, Request, State, Tid};
 use betroth_types::NodeId;
 
-pub use self::http::commits_at;
+pub use self::http::{commits_at, crowd_to};
 pub use self::manager::INQUIRE_EVERY_US;
 use crate::cluster::Cluster;
 use crate::dice::{chance, pick, spread};

@@ -18,10 +18,10 @@ const MAX_DEEDS: usize = 6;
 pub(super) async fn keep_meddling(client: Rc<Client>) {
     let (world, mut deeds) = (world(), 0);
     while world.is_stormy() && deeds < MAX_DEEDS {
-        sleep(fastrand::u64(..24 * MS)).await;
+        sleep(fastrand::u64(..16 * MS)).await;
         let Some(view) = a_logged_part(&client).await else { continue };
         let tid = view.tid;
-        if view.standing.state == State::Prepared && world.befalls(Fault::Forcing, 0.7) {
+        if view.standing.state == State::Prepared && world.befalls(Fault::Forcing, 0.6) {
             let outcome = guess(tid);
             headline!("an operator wants {tid} {outcome}");
             _ = client.ask(tid, Request::Resolve { tid, outcome }).await;

@@ -50,6 +50,11 @@ impl Role {
         }
     }
 
+    /// A transaction that writes, and is no tree.
+    pub fn alone() -> Role {
+        Role { writes: 1.0, has_branches: true, calls: 0, services: Rc::default(), caller: None }
+    }
+
     pub fn spreads(&self) -> bool {
         self.calls > 0
     }
@@ -80,7 +85,7 @@ impl Role {
         let answers = join_all(answers.into_iter().map(|it| within(PATIENCE_US, it))).await;
         if self.caller.as_ref().is_some_and(|caller| caller.is_hasty) {
             self.answer(true);
-            sleep(spread(*pick(&[8, 250]) * MS, 1024 * MS)).await;
+            sleep(spread(*pick(&[8, 250, 500, 500]) * MS, 1024 * MS)).await;
             if chance(0.2) {
                 return false;
             }
