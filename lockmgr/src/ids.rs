@@ -1,10 +1,10 @@
 //! Names, handles and tokens, and which node masters a name.
 
 use std::fmt;
-use std::sync::Arc;
 
 use betroth_types::{Epoch, LogId, NodeId};
 use serde::{Deserialize, Serialize};
+use smol_str::SmolStr;
 
 /// What a lock is taken on. Cheap to clone.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -15,7 +15,7 @@ pub struct LockName(Namespace);
 enum Namespace {
     Log(LogId),
     /// The names from the root down, with `SEPARATOR` between them.
-    Application(Arc<str>),
+    Application(SmolStr),
 }
 
 /// No name may hold a control character, so no root is spelt like a child.
@@ -39,7 +39,7 @@ impl LockName {
     /// An application's names, from the root down.
     pub(crate) fn path(&self) -> impl Iterator<Item = &str> {
         match &self.0 {
-            Namespace::Application(path) => path,
+            Namespace::Application(path) => path.as_str(),
             Namespace::Log(_) => "",
         }
         .split_terminator(SEPARATOR)

@@ -15,6 +15,7 @@ use crate::deadlock::{Search, Wait};
 use crate::early::Early;
 use crate::master::Master;
 use crate::message::{Batch, Claim, ClaimId, Item, Message, News, Notice};
+use crate::queues::Rules;
 use crate::requester::Requester;
 use crate::{LockId, LockName, Mode, Token};
 
@@ -115,7 +116,11 @@ impl LockManager {
         let peers = nodes.iter().filter(|&&node| node != self.me.node);
         self.view = Some(View {
             number: view,
-            master: Master::new(view, &nodes, self.grace),
+            master: Master::new(
+                view,
+                &nodes,
+                Rules { grace: self.grace, by_mode: self.applications },
+            ),
             channels: peers.map(|&node| (node, Channel::default())).collect(),
             inbox: VecDeque::new(),
             victims: VecDeque::new(),

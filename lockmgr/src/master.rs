@@ -10,7 +10,7 @@ use betroth_types::NodeId;
 
 use crate::deadlock::Wait;
 use crate::message::{Claim, ClaimId, News, Notice, Place};
-use crate::queues::Queues;
+use crate::queues::{Queues, Rules};
 use crate::{LockId, LockName, Mode, Value};
 
 /// Keeps the list of waits within one frame. A deadlock beyond it is found as others clear.
@@ -29,20 +29,20 @@ pub(crate) struct Master {
     unreported: BTreeSet<NodeId>,
     names: BTreeMap<LockName, Box<Name>>,
     contended: BTreeSet<LockName>,
-    grace: bool,
+    rules: Rules,
     arrivals: NonZeroU64,
     pub grants: u64,
     notices: Vec<Notice>,
 }
 
 impl Master {
-    pub fn new(view: u64, nodes: &[NodeId], grace: bool) -> Master {
+    pub fn new(view: u64, nodes: &[NodeId], rules: Rules) -> Master {
         Master {
             view,
             unreported: nodes.iter().copied().collect(),
             names: BTreeMap::new(),
             contended: BTreeSet::new(),
-            grace,
+            rules,
             arrivals: NonZeroU64::MIN,
             grants: 0,
             notices: Vec::new(),
@@ -51,9 +51,9 @@ impl Master {
 
     pub fn claim(&mut self, node: NodeId, claim: Claim) {
         self.arrivals = self.arrivals.saturating_add(1);
-        let place = claim.place.unwrap_or(Place { view: self.view, arrival: self.arrivals });
+        let place = claim.place.map_or(Place { view: self.view, arrival: self.arrivals }, |it| *it);
         let id = ClaimId { node, lock: claim.lock, serial: claim.serial };
-        let is_new = self.unreported.is_empty() && !self.grace;
+        let is_new = self.unreported.is_empty() && !self.rules.grace;
         let name = self.names.entry(claim.name.clone()).or_insert_with(|| {
             Box::new(Name { queues: Queues::default(), value: is_new.then(Value::default) })
         });
@@ -81,7 +81,7 @@ impl Master {
     }
 
     pub fn set_grace(&mut self, grace: bool) {
-        if std::mem::replace(&mut self.grace, grace) && !grace {
+        if std::mem::replace(&mut self.rules.grace, grace) && !grace {
             self.serve_contended();
         }
     }
@@ -104,7 +104,7 @@ impl Master {
     /// Whether a notice that has not been sent yet is still true.
     pub fn still_holds(&self, notice: &Notice) -> bool {
         let name = self.names.get(&notice.name);
-        name.is_some_and(|name| name.queues.still_holds(notice.to, notice.news))
+        name.is_some_and(|name| name.queues.still_holds(self.rules, notice.to, notice.news))
     }
 
     fn serve_contended(&mut self) {
@@ -115,10 +115,10 @@ impl Master {
         let Some(entry) = self.names.get_mut(name) else { return };
         let Name { queues, value } = entry.as_mut();
         if self.unreported.is_empty() {
-            if !self.grace {
+            if !self.rules.grace {
                 value.get_or_insert_with(Value::invalid);
             }
-            queues.serve(self.grace, &mut self.grants, |to, news| {
+            queues.serve(self.rules, &mut self.grants, |to, news| {
                 let value = match news {
                     News::Granted { .. } => value.clone().unwrap_or_else(Value::invalid),
                     _ => Value::default(),

@@ -68,8 +68,8 @@ pub(crate) struct Claim {
     pub serial: u64,
     pub held: Option<Mode>,
     pub wanted: Option<Mode>,
-    /// Where an earlier master queued it.
-    pub place: Option<Place>,
+    /// Where an earlier master queued it. Boxed, because most locks do not wait.
+    pub place: Option<Box<Place>>,
     /// The value block, as last read or written.
     pub value: Value,
     /// Whether this claim writes it.

@@ -13,6 +13,15 @@ use crate::deadlock::Wait;
 use crate::message::{ClaimId, News, Place};
 use crate::{LockId, Mode};
 
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Rules {
+    /// Any name may have a holder that is not known here, so no mode rises.
+    pub grace: bool,
+    /// A new holder hears once of each mode that waits, and not of each waiter. Otherwise a grant
+    /// on a busy name would cost a notice for the whole queue.
+    pub by_mode: bool,
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Queues {
     granted: Vec<Holder>,
@@ -72,18 +81,17 @@ impl Queues {
         self.waiters.retain(|waiter| !waiter.id.is_for(node, lock));
     }
 
-    /// Grants all that can be granted, then tells of what still waits. In a grace period, any name
-    /// may have a holder that is not known here, so no mode rises.
-    pub fn serve(&mut self, grace: bool, counter: &mut u64, mut tell: impl FnMut(ClaimId, News)) {
+    /// Grants all that can be granted, then tells of what still waits.
+    pub fn serve(&mut self, rules: Rules, counter: &mut u64, mut tell: impl FnMut(ClaimId, News)) {
         let mut grant = |id| {
             *counter += 1;
             tell(id, News::Granted { counter: *counter });
         };
-        self.serve_conversions(grace, &mut grant);
-        if !grace && self.converting().is_empty() {
+        self.serve_conversions(rules.grace, &mut grant);
+        if !rules.grace && self.converting().is_empty() {
             self.serve_requests(&mut grant);
         }
-        self.announce(tell);
+        self.announce(rules, tell);
         if self.waiters.is_empty() {
             self.waiters = Vec::new();
         }
@@ -120,13 +128,14 @@ impl Queues {
     }
 
     /// Whether news that has not been sent yet is still true.
-    pub fn still_holds(&self, to: ClaimId, news: News) -> bool {
+    pub fn still_holds(&self, rules: Rules, to: ClaimId, news: News) -> bool {
         let waits = |id| self.waiters().any(|waiter| waiter.id == id);
         match news {
             News::Granted { .. } => self.granted.iter().any(|holder| holder.id == to),
             News::Queued { .. } => waits(to),
-            News::Blocking { by, .. } => {
-                waits(by) && self.granted.iter().any(|holder| holder.id.is_for(to.node, to.lock))
+            News::Blocking { by, mode } => {
+                (waits(by) || (rules.by_mode && self.waiters().any(|waiter| waiter.mode == mode)))
+                    && self.granted.iter().any(|holder| holder.id.is_for(to.node, to.lock))
             }
         }
     }
@@ -177,12 +186,19 @@ impl Queues {
 
     /// A holder and a waiter are news to each other when the waiter is new, or when the holder
     /// has just risen to a mode that keeps it out. So no record of each pair is needed.
-    fn announce(&mut self, mut tell: impl FnMut(ClaimId, News)) {
+    fn announce(&mut self, rules: Rules, mut tell: impl FnMut(ClaimId, News)) {
         let risen: Vec<&Holder> =
             self.granted.iter().filter(|holder| holder.mode != holder.told_as).collect();
+        let mut modes_told = [false; Mode::ALL.len()];
         for waiter in self.waiters() {
             let blocking = News::Blocking { by: waiter.id, mode: waiter.mode };
             if waiter.announced {
+                // A conversion is no news to its own lock, so it cannot stand for the others.
+                let told = &mut modes_told[waiter.mode as usize];
+                if *told {
+                    continue;
+                }
+                *told = rules.by_mode && !waiter.converts;
                 risen
                     .iter()
                     .filter(|it| it.blocks(waiter) && it.told_as.compatible_with(waiter.mode))

@@ -78,7 +78,7 @@ impl Requester {
     }
 
     pub fn queued(&mut self, id: ClaimId, place: Place) -> Option<()> {
-        self.unanswered(id).map(|claim| claim.place = Some(place))
+        self.unanswered(id).map(|claim| claim.place = Some(Box::new(place)))
     }
 
     /// Takes a grant, unless it is out of date. Returns its mode, and any claim that must follow.

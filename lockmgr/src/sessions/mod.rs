@@ -306,7 +306,7 @@ impl<T> Sessions<T> {
                 node: self.me.node,
                 held: claim.held,
                 wanted: claim.wanted,
-                place: claim.place.map_or((u64::MAX, 0), |it| (it.view, it.arrival.get())),
+                place: claim.place.as_ref().map_or((u64::MAX, 0), |it| (it.view, it.arrival.get())),
             })
         });
         listed.collect()

@@ -37,6 +37,19 @@ fn a_wait_ends_at_once_or_in_time_or_when_cancelled_and_leaves_nothing() {
 }
 
 #[test]
+fn a_new_holder_hears_once_of_each_mode_that_waits() {
+    let mut rig = Rig::of(3);
+    let clients = [EX, EX, EX, PR, EX, PR].map(|mode| {
+        let client = rig.open(2);
+        rig.call(client, acquire(1, "x", mode));
+        client
+    });
+    rig.blocking.clear();
+    rig.call(clients[0], release(1));
+    assert_eq!(rig.blocking, [(clients[1].id, 1, EX), (clients[1].id, 1, PR)]);
+}
+
+#[test]
 fn a_child_is_named_within_its_parent_and_goes_with_it() {
     let mut rig = Rig::of(3);
     let (a, b) = (rig.open(1), rig.open(2));
