@@ -13,6 +13,7 @@ use anyhow::{Result, ensure};
 use clap::ValueEnum;
 
 use crate::checker::{self, Finding, Verdict};
+use crate::lockers::Lockers;
 use crate::plan::{Kind, Plan, Round};
 use crate::progress::Progress;
 use crate::world::World;
@@ -52,8 +53,10 @@ pub fn run(options: &Options, folder: &Path) -> Result<ExitCode> {
         recoveries: Vec::new(),
     }));
     let length = Duration::from_secs_f64(options.minutes * 60.0);
+    let lockers = Lockers::start()?;
     driver.torment(Plan::new(seed, kinds), length)?;
     let elapsed = driver.start.elapsed();
+    println!("{}", lockers.finish()?);
 
     let world = &mut driver.world;
     ending::drain(world)?;

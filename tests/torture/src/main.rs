@@ -11,6 +11,7 @@ mod ending;
 mod faults;
 mod journal;
 mod ledger;
+mod lockers;
 mod network;
 mod plan;
 mod plant;
