@@ -6,7 +6,9 @@ use super::Manager;
 use super::finishing::decision;
 use super::requests::Answer;
 use super::superior::MAX_DEPTH;
-use crate::transaction::{Ask, Awaited, BranchState, Ending, Phase, Retry, Superior, Transaction};
+use crate::transaction::{
+    Ask, Awaited, Branch, BranchState, Ending, Phase, Retry, Superior, Transaction,
+};
 use crate::{
     CallId, ContextProblem, Message, Outcome, Promise, Record, Refusal, Reply, Response, Runner,
     SessionId, Tid, Urgency, Verdict, Vote,
@@ -171,11 +173,21 @@ impl Manager {
             (Phase::InDoubt, Some(Verdict::Abort(why))) => self.end(txn, Ending::Aborted(why)),
             // A successor may have committed and acknowledged. The write shows that there is none.
             (Phase::InDoubt, Some(Verdict::Forgotten)) => {
-                self.append_for(txn, Record::End(txn.tid), Urgency::Forced);
+                let settled = Record::Settled(self.take_settled());
+                self.append_for(txn, settled, Urgency::Forced);
                 txn.phase = Phase::Logging(Ending::Aborted(FORGOTTEN.to_owned()));
             }
             (Phase::Finishing { ending, .. }, Some(verdict)) if forced => {
-                self.compare_with_superior(txn, ending.outcome(), &verdict);
+                // Comparing ends the prepare record of a forced abort, and only that record can
+                // show that someone has committed a branch.
+                let is_watched = |branch: &Branch| {
+                    branch.local_id.is_some()
+                        && !branch.is_over()
+                        && self.resources.contains_key(&branch.resource)
+                };
+                if ending.outcome() == Outcome::Committed || !txn.branches.iter().any(is_watched) {
+                    self.compare_with_superior(txn, ending.outcome(), &verdict);
+                }
             }
             (_, Some(Verdict::Abort(why))) => self.abort_if_able(txn, &why),
             (_, Some(Verdict::Forgotten)) => self.abort_if_able(txn, FORGOTTEN),

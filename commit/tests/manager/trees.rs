@@ -361,6 +361,36 @@ fn a_superseded_tenure_reports_no_damage_for_a_commit_that_its_successor_settled
 }
 
 #[test]
+fn a_logged_branch_stays_watched_after_a_forced_abort_or_a_forgotten_one() {
+    for is_forced in [true, false] {
+        let mut forest = Forest::of(&[1, 2]);
+        forest.b_votes = Some(Vote::Yes(Some(LocalId(8))));
+        forest.b_finishes = Finish::Failed("down".into());
+        let [root, part] = forest.chain(["a", "b"]);
+        forest.stalled = vec![0];
+        forest.commit(root);
+        forest.cut = vec![1];
+        forest.kill(0);
+        forest.stalled.clear();
+        if is_forced {
+            forest.ask(1, Request::Resolve { tid: part, outcome: Outcome::Aborted }).unwrap();
+        } else {
+            forest.logs[0].begin(false);
+            age(&mut forest, 0);
+            assert_eq!(forest.states([root]), [State::Unknown]);
+        }
+        forest.cut.clear();
+        forest.pass(2_000);
+        assert_eq!(forest.states([part]), [ABORTED]);
+
+        forest.kill(1);
+        forest.b_finishes = Finish::Damaged("it has committed".into());
+        forest.pass(4_000);
+        assert_eq!(forest.view(root).standing.damage.len(), 1, "forced: {is_forced}");
+    }
+}
+
+#[test]
 fn a_branch_that_is_lost_below_is_a_hazard_at_the_root() {
     let mut forest = Forest::of(&[1, 1]);
     forest.b_finishes = Finish::Hazard("it is gone".into());
