@@ -21,6 +21,7 @@ const RETIRE_AFTER: Duration = Duration::from_secs(600);
 pub(crate) struct Lease {
     pub session: Arc<Session>,
     first: Tid,
+    _counted: Arc<()>,
 }
 
 impl Drop for Lease {
@@ -39,6 +40,8 @@ struct Block {
 pub(crate) struct Leases {
     pub session: Arc<Session>,
     stock: Mutex<Stock>,
+    /// Each lease holds a clone.
+    count: Arc<()>,
 }
 
 #[derive(Default)]
@@ -50,7 +53,7 @@ struct Stock {
 
 impl Leases {
     pub fn new(session: Arc<Session>) -> Leases {
-        Leases { session, stock: Mutex::default() }
+        Leases { session, stock: Mutex::default(), count: Arc::default() }
     }
 
     /// A TID, unless that would take a round trip.
@@ -98,6 +101,13 @@ impl Leases {
         }
     }
 
+    /// Gives up the stock, and tells whether every transaction is over.
+    pub fn wind_down(&self) -> bool {
+        let mut stock = lock(&self.stock);
+        *stock = Stock::default();
+        Arc::strong_count(&self.count) == 1
+    }
+
     fn order(&self, stock: &mut Stock) -> Result<Shared<Awaited>, Error> {
         if let Some((order, _)) = &stock.order {
             return Ok(order.clone());
@@ -114,7 +124,8 @@ impl Leases {
         let Some(reply) = order.now_or_never() else { return Ok(()) };
         stock.order = None;
         let (first, unused) = self.read(reply.map_err(|_| self.session.lost())?)?;
-        let lease = Arc::new(Lease { session: self.session.clone(), first });
+        let lease =
+            Arc::new(Lease { session: self.session.clone(), first, _counted: self.count.clone() });
         stock.blocks.push_back(Block { lease, unused, asked_at });
         Ok(())
     }

@@ -183,6 +183,17 @@ impl Stream {
         let frame = self.frames.message().await.map_err(ended)?;
         frame.ok_or_else(|| Error::Unavailable("the node ended the session".into()))
     }
+
+    /// The node ends its half once it has read all of ours.
+    async fn close(&mut self) {
+        self.session.close();
+        let drain = async {
+            while let Ok(frame) = self.next().await {
+                self.session.deliver(frame.replies);
+            }
+        };
+        _ = timeout(SILENCE, drain).await;
+    }
 }
 
 struct Driver {
@@ -205,7 +216,17 @@ impl Driver {
                 () = self.stopped() => break,
             };
             let endpoint = &self.settings.endpoints[index].0;
-            let Err(error) = self.serve(&mut stream).await else { break };
+            let error = match self.serve(&mut stream).await {
+                Ok(None) => break,
+                Ok(Some(leases)) => {
+                    let draining = Error::Unavailable(format!("{endpoint}: it is draining"));
+                    self.publish.send_replace(Attachment::Searching(draining));
+                    tokio::spawn(see_out(stream, leases, self.stopped.clone()));
+                    first = index + 1;
+                    continue;
+                }
+                Err(error) => error,
+            };
             tracing::info!(endpoint, %error, "lost the session; looking for another node");
             let error = Error::Unavailable(format!("{endpoint}: {error}"));
             self.publish.send_replace(Attachment::Searching(error));
@@ -288,8 +309,8 @@ impl Driver {
         }
     }
 
-    /// Returns `Ok` once told to stop.
-    async fn serve(&self, stream: &mut Stream) -> Result<(), Error> {
+    /// Returns `None` once told to stop, or the session's leases if its node is draining.
+    async fn serve(&self, stream: &mut Stream) -> Result<Option<Arc<Leases>>, Error> {
         let session = stream.session.clone();
         let leases = Arc::new(Leases::new(session.clone()));
         let tend = || {
@@ -309,7 +330,12 @@ impl Driver {
             tokio::select! {
                 frame = stream.next() => {
                     silent_ticks = 0;
-                    self.dispatch(&session, frame?);
+                    let frame = frame?;
+                    let moves = frame.draining && matches!(self.purpose, Purpose::Transactions);
+                    self.dispatch(&session, frame);
+                    if moves {
+                        return Ok(Some(leases.clone()));
+                    }
                 }
                 _ = ticks.tick() => {
                     silent_ticks += 1;
@@ -322,17 +348,29 @@ impl Driver {
                 () = &mut stopped => break,
             }
         }
-
-        // The node ends its half once it has read all of ours.
-        session.close();
-        let drain = async {
-            while let Ok(frame) = stream.next().await {
-                session.deliver(frame.replies);
-            }
-        };
-        _ = timeout(SILENCE, drain).await;
-        Ok(())
+        stream.close().await;
+        Ok(None)
     }
+}
+
+/// Keeps a session with a draining node for as long as the transactions begun on it last.
+async fn see_out(mut stream: Stream, leases: Arc<Leases>, mut stopped: watch::Receiver<bool>) {
+    let session = stream.session.clone();
+    let finishing = async {
+        while !leases.wind_down()
+            && let Ok(Ok(frame)) = timeout(SILENCE, stream.next()).await
+        {
+            session.deliver(frame.replies);
+        }
+    };
+    // A flush may have been due when the last flusher was dropped.
+    session.flush();
+    tokio::select! {
+        () = finishing => {}
+        () = flush_lazy_reports(&session) => {}
+        _ = stopped.wait_for(|stop| *stop) => {}
+    }
+    stream.close().await;
 }
 
 async fn flush_lazy_reports(session: &Session) {

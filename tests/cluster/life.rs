@@ -1,15 +1,18 @@
 //! Nodes that are drained, removed, replaced and added, under load.
 
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use betroth_harness::nodes::Cluster;
-use betroth_harness::wait_until;
+use betroth_harness::{wait_for, wait_until};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::BETROTH;
 use crate::bank::{Bank, steps};
 use crate::life_load::{Load, refusal};
+use crate::sdk_app::App;
 
 /// The names of the nodes for which `flag` is set, as the first ready node sees them.
 fn nodes_with(cluster: &Cluster, flag: &str) -> Vec<Value> {
@@ -37,6 +40,39 @@ fn a_rolling_restart_fails_no_commit() {
     assert_eq!(load.audit(&bank), Vec::<String>::new());
     for node in &bank.cluster.nodes {
         assert!(!node.output().contains("was marked down"), "{}", node.output());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_sdk_client_moves_on_and_finishes_what_it_began() {
+    let mut bank = Bank::open(3);
+    let app = App::start(&bank).await;
+    let busy = App::with(&bank, app.client.clone()).await;
+    let stop = Arc::new(AtomicBool::new(false));
+    let stopped = stop.clone();
+    let load = tokio::spawn(async move {
+        let mut moves = 0;
+        while !stopped.load(Ordering::SeqCst) {
+            moves += 1;
+            busy.transfer(&format!("busy {moves}")).await.commit().await.unwrap();
+        }
+        moves
+    });
+    for round in 0..3 {
+        let at = wait_for("it is attached", || app.client.endpoint());
+        let index = bank.cluster.endpoints().iter().position(|endpoint| *endpoint == at).unwrap();
+        let open = app.transfer(&format!("open {round}")).await;
+        bank.cluster.nodes[index].signal(Signal::SIGTERM);
+        wait_until("it has moved", || app.client.endpoint().is_some_and(|now| now != at));
+        open.commit().await.unwrap();
+        assert_eq!(bank.cluster.nodes[index].wait(), 0);
+        bank.cluster.start_all();
+    }
+    stop.store(true, Ordering::SeqCst);
+    let moves = load.await.unwrap();
+    assert!(bank.settled("open 2"));
+    for database in &bank.databases {
+        assert_eq!(database.number("SELECT count(*) FROM moves"), moves + 3);
     }
 }
 
@@ -135,6 +171,17 @@ fn a_copied_directory_and_a_removed_node_are_refused() {
         assert_eq!(cluster.nodes[2].wait(), 1);
         assert!(cluster.nodes[2].output().contains(why), "{}", cluster.nodes[2].output());
     };
+    // Hard links pass for the same files, as a cloned disk's do.
+    cluster.add();
+    let mut twin = cluster.nodes.pop().unwrap();
+    assert!(
+        Command::new("cp").arg("-al").args([&original, &twin.data_dir]).status().unwrap().success()
+    );
+    twin.name = "n3".into();
+    twin.start();
+    assert_eq!(twin.wait(), 1);
+    assert!(twin.output().contains("the node is running at"), "{}", twin.output());
+
     cluster.nodes[2].kill();
     assert!(Command::new("cp").arg("-a").args([&original, &copy]).status().unwrap().success());
     cluster.nodes[2].data_dir.clone_from(&copy);

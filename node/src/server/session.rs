@@ -10,8 +10,8 @@ use betroth_api::v1::{self, reply};
 use betroth_commit::{Committer, Refusal, Reply, Request, SessionId};
 use betroth_hosting::TenureId;
 use betroth_resources::Error as DatabaseError;
-use futures::StreamExt;
 use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Response, Status, Streaming};
 
@@ -49,7 +49,9 @@ impl Transactions for Sessions {
         let (link, frames) = Link::new();
         let session = Session { node: self.node.clone(), id, tenure, link, name: OnceLock::new() };
         tokio::spawn(Arc::new(session).run(request.into_inner()));
-        Ok(Response::new(frames.boxed()))
+        let engine = self.node.engine.clone();
+        let mark = move |frame| v1::NodeFrame { draining: engine.is_draining(), ..frame };
+        Ok(Response::new(frames.map_ok(mark).boxed()))
     }
 }
 
