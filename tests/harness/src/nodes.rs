@@ -239,7 +239,8 @@ impl Node {
     pub fn wipe(&mut self, member: SocketAddr) {
         self.kill();
         fs::remove_dir_all(&self.data_dir).expect("delete the data directory");
-        self.options = vec!["--join".to_owned(), member.to_string()];
+        let first_start = if self.options[0] == "--join" { 2 } else { 1 };
+        self.options.splice(..first_start, ["--join".to_owned(), member.to_string()]);
     }
 
     pub fn pid(&self) -> u32 {

@@ -27,7 +27,10 @@ pub struct Active {
 
 /// Whether the cluster must go on without this node while the fault lasts.
 pub fn removes_node(kind: Kind) -> bool {
-    matches!(kind, Kind::Kill | Kind::Pause | Kind::Isolate | Kind::HoldAndKill)
+    matches!(
+        kind,
+        Kind::Kill | Kind::Pause | Kind::Isolate | Kind::HoldAndKill | Kind::Drain | Kind::Replace
+    )
 }
 
 pub fn inject(world: &mut World, fault: Fault, number: usize) -> Result<Active> {
@@ -35,8 +38,12 @@ pub fn inject(world: &mut World, fault: Fault, number: usize) -> Result<Active> 
     let (name, resource) = (format!("n{}", node + 1), RESOURCES[database]);
     let mut cut = None;
     let description = match kind {
-        Kind::Kill => {
+        Kind::Kill | Kind::Replace => {
             world.kill_node(node)?;
+            name
+        }
+        Kind::Drain => {
+            world.stop_node(node, Signal::SIGTERM)?;
             name
         }
         Kind::Pause => {
@@ -129,7 +136,8 @@ impl Active {
             return Ok(cut.heal()? > 0);
         }
         match kind {
-            Kind::Kill => world.start_node(node),
+            Kind::Kill | Kind::Drain => world.start_node(node),
+            Kind::Replace => world.replace_node(node)?,
             Kind::Pause => world.cluster.nodes[node].resume(),
             Kind::HoldWrites | Kind::HoldAndKill | Kind::FailWrites => {
                 world.disks[node].treat(Writes::Land)?;

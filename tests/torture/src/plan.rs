@@ -24,6 +24,8 @@ pub enum Kind {
     KillApp,
     PauseApp,
     CrashEverything,
+    Drain,
+    Replace,
 }
 
 impl fmt::Display for Kind {
@@ -59,7 +61,9 @@ impl Fault {
     fn claims(&self) -> Vec<Claim> {
         let restart = |node| [Claim::Process(node), Claim::Disk(node)];
         match self.kind {
-            Kind::Kill | Kind::HoldAndKill => restart(self.node).into(),
+            Kind::Kill | Kind::HoldAndKill | Kind::Drain | Kind::Replace => {
+                restart(self.node).into()
+            }
             Kind::Pause => vec![Claim::Process(self.node)],
             Kind::HoldWrites | Kind::FailWrites => vec![Claim::Disk(self.node)],
             Kind::Isolate | Kind::CutOneWay | Kind::CutPair | Kind::CutDatabase => Vec::new(),
@@ -97,7 +101,15 @@ impl Plan {
         let mut faults = Vec::<Fault>::new();
         for _ in 0..[1, 1, 2, 2, 3, 4][self.rng.usize(..6)] {
             let fault = self.deal();
-            if faults.iter().flat_map(Fault::claims).any(|claim| fault.claims().contains(&claim)) {
+            // A replacement cannot end without a quorum, which another fault might withhold.
+            let crowded =
+                faults.iter().any(|other| [other.kind, fault.kind].contains(&Kind::Replace));
+            if crowded
+                || faults
+                    .iter()
+                    .flat_map(Fault::claims)
+                    .any(|claim| fault.claims().contains(&claim))
+            {
                 self.deck.push(fault.kind);
             } else {
                 faults.push(fault);

@@ -100,15 +100,33 @@ impl World {
 
     /// It does not wait: a process with a write in flight ends only when that has landed.
     pub fn kill_node(&mut self, node: usize) -> Result<()> {
+        self.stop_node(node, Signal::SIGKILL)
+    }
+
+    pub fn stop_node(&mut self, node: usize, signal: Signal) -> Result<()> {
         self.check_alive()?;
         self.killed[node] = true;
-        self.cluster.nodes[node].signal(Signal::SIGKILL);
+        self.cluster.nodes[node].signal(signal);
         Ok(())
     }
 
     pub fn start_node(&mut self, node: usize) {
         self.cluster.nodes[node].start();
         self.killed[node] = false;
+    }
+
+    /// Removes a dead node, and has one with an empty data directory join under its name.
+    pub fn replace_node(&mut self, node: usize) -> Result<()> {
+        let (name, member) = (self.cluster.nodes[node].name.clone(), (node + 1) % NODES);
+        self.wait(|world| {
+            let output = world.cluster.run(&["node", "remove", &name]);
+            let said = String::from_utf8_lossy(&output.stderr);
+            let gone = output.status.success() || said.contains("there is no node");
+            Ok(unless(!gone, || format!("{name} cannot be removed: {said}")))
+        })?;
+        self.cluster.nodes[node].wipe(network::client_address(member));
+        self.start_node(node);
+        self.wait(|world| Ok(world.probe(node, "/readyz")))
     }
 
     pub fn kill_app(&mut self, app: usize) -> Result<()> {
