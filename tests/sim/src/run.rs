@@ -29,7 +29,8 @@ pub fn run(seed: u64, bug: Option<Bug>, sink: Option<Sink>) -> Finished {
     fastrand::seed(seed);
     journal::open(sink);
     let mut scheduler = Scheduler::new();
-    World::create(bug);
+    // Applications' locks share only the catalog with commits, so most runs do without their cost.
+    World::create(bug, seed % 8 == 7);
     let done = Rc::new(Cell::new(false));
     let finish = done.clone();
     spawn(async move {
@@ -55,6 +56,9 @@ async fn story() {
         spawn(faults::rage(cluster.clone()));
     }
     clients::start_all();
+    if world.has_lockers {
+        world.clusters.iter().for_each(clients::start_lockers);
+    }
     sleep_until(world.plan.storm_us - 1).await;
     let cluster = pick(&world.clusters);
     let absentee = pick(&cluster.machines);

@@ -18,6 +18,8 @@ use crate::tasks::{Life, MS, now_us};
 
 pub struct World {
     pub plan: Plan,
+    /// Whether applications take locks in this run.
+    pub has_lockers: bool,
     pub clusters: Vec<Rc<Cluster>>,
     pub link: Link,
     /// Every cluster has them all registered.
@@ -38,7 +40,7 @@ pub fn world() -> Rc<World> {
 }
 
 impl World {
-    pub fn create(bug: Option<Bug>) {
+    pub fn create(bug: Option<Bug>, has_lockers: bool) {
         let plan = Plan::draw();
         let resources = [
             Resource::new("orders", Kind::Database),
@@ -59,6 +61,7 @@ impl World {
             oracle: Oracle::default(),
             plant: Plant::new(bug),
             plan,
+            has_lockers,
         })));
     }
 

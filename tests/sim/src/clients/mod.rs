@@ -2,6 +2,7 @@
 
 mod asker;
 mod http;
+mod locker;
 mod manager;
 mod operator;
 mod sdk;
@@ -14,6 +15,7 @@ use betroth_commit::{Outcome, Refusal, Reply, Request, State, Tid};
 use betroth_types::NodeId;
 
 pub use self::http::{commits_at, crowd_to};
+pub use self::locker::start_lockers;
 pub use self::manager::INQUIRE_EVERY_US;
 use crate::cluster::Cluster;
 use crate::dice::{chance, pick, spread};

@@ -90,7 +90,11 @@ impl Process {
                     detail!("{self}: tenure {} hears {event:?}", id.tenure);
                     host.event(id, world.plant.event(id, event));
                 }
+                Input::Drain(period_ms) => host.drain(period_ms),
                 Input::Proposed(id, answer) => host.proposed(id, answer),
+                Input::Lock(from, message) if message.is_for_applications() => {
+                    self.with_lock_sessions(|sessions| sessions.receive(from, message));
+                }
                 Input::Lock(from, message) => host.lock_message(from, message),
                 Input::Io(tag, result) => host.io_done(tag, result),
             }

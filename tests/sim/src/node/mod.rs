@@ -2,6 +2,7 @@
 
 mod duties;
 mod engine;
+mod lock_sessions;
 mod orders;
 mod router;
 mod session;
@@ -18,6 +19,7 @@ use betroth_sharedlog::{Buffer, IoError};
 use betroth_types::{LogId, Member, NodeId, Time, WriterId};
 use futures::channel::oneshot;
 
+pub use self::lock_sessions::Answer as LockAnswer;
 pub use self::session::Session;
 use crate::cluster::{Cluster, Machine};
 use crate::journal::headline;
@@ -32,6 +34,7 @@ pub type Replied = Result<Reply, Refusal>;
 pub enum Input {
     Request(LogId, Request, Option<oneshot::Sender<Replied>>),
     Event(TenureId, Event),
+    Drain(u64),
     Proposed(ProposalId, Answer),
     Lock(NodeId, betroth_lockmgr::Message),
     Io(IoTag, Result<Buffer, IoError>),
@@ -48,6 +51,7 @@ pub struct Process {
     /// Added to the simulated time to give its steady clock.
     pub steady_offset_ms: Cell<u64>,
     host: RefCell<Host>,
+    lock_sessions: RefCell<Option<lock_sessions::Serving>>,
     inbox: RefCell<Vec<Input>>,
     engine: Cell<Option<Waker>>,
     quorate: Cell<bool>,
@@ -76,6 +80,7 @@ impl Process {
             locks: RefCell::default(),
             steady_offset_ms: Cell::default(),
             host: Host::new(cluster.layout, config).into(),
+            lock_sessions: RefCell::default(),
             inbox: RefCell::default(),
             engine: Cell::default(),
             quorate: Cell::default(),
@@ -88,6 +93,9 @@ impl Process {
         machine.process.replace(Some(process.clone()));
         process.life.spawn(process.clone().run_engine());
         process.life.spawn(process.clone().do_duties());
+        if world().has_lockers {
+            process.life.spawn(process.clone().tick_lock_sessions());
+        }
     }
 
     pub fn kill(&self) {
@@ -115,6 +123,14 @@ impl Process {
         if self.quorate.replace(quorate) != quorate {
             self.follow();
         }
+    }
+
+    pub fn drain(&self, period_ms: u64) {
+        self.give(Input::Drain(period_ms));
+    }
+
+    pub fn has_drained(&self) -> bool {
+        self.host.borrow().has_drained()
     }
 
     pub fn report(&self) -> Report {
