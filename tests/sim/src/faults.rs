@@ -17,7 +17,8 @@ use crate::tasks::{MS, now_us, sleep, sleep_until, spawn};
 use crate::world::world;
 
 /// Each with its weight.
-const BLOWS: [(Fault, f64); 21] = [
+const BLOWS: [(Fault, f64); 22] = [
+    (Fault::Drain, 2.0),
     (Fault::Kill, 4.0),
     (Fault::Reboot, 2.0),
     (Fault::PowerCut, 0.7),
@@ -97,6 +98,11 @@ fn inflict(fault: Fault, cluster: &Rc<Cluster>, machine: &Rc<Machine>) -> Option
             machine.process()?;
             headline!("{}: {}", machine.name, fault.text());
             stop(cluster, machine, fault == Fault::Reboot);
+        }
+        Fault::Drain => {
+            let process = machine.process()?;
+            announce();
+            spawn(drain(process, end_us));
         }
         Fault::PowerCut => cut_power(cluster),
         Fault::Pause => {
@@ -184,6 +190,18 @@ fn inflict(fault: Fault, cluster: &Rc<Cluster>, machine: &Rc<Machine>) -> Option
         _ => return None,
     }
     Some(())
+}
+
+/// As a service manager would, it kills a process that has not drained by `end_us`.
+async fn drain(process: Rc<Process>, end_us: u64) {
+    process.drain(fastrand::u64(..=end_us.saturating_sub(now_us()) / MS));
+    while !process.has_drained() && now_us() < end_us {
+        sleep(5 * MS).await;
+    }
+    if !process.life.is_dead() {
+        headline!("{process} stops");
+        stop(&process.cluster, &process.machine, false);
+    }
 }
 
 pub fn stop(cluster: &Rc<Cluster>, machine: &Rc<Machine>, reboots: bool) {
