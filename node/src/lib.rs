@@ -26,8 +26,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub use server::results_to_json;
 pub use rebuild::{Rebuilt, rebuild};
+pub use server::results_to_json;
 pub use start::run;
 
 /// What `betroth node start` was told.
