@@ -262,8 +262,15 @@ impl Host {
 
     /// The tenures with I/O that hangs.
     fn stalled(&self) -> impl Iterator<Item = TenureId> {
-        let late = |issued_ms| issued_ms + self.config.io_timeout_ms <= self.now.steady_ms;
-        self.out.io.values().take_while(move |io| late(io.2)).map(|io| io.0)
+        let late = |issued_ms, patience_ms| issued_ms + patience_ms <= self.now.steady_ms;
+        let timeout_ms = self.config.io_timeout_ms;
+        // A disk can take long to report a bad sector, so each try at reading a log waits longer.
+        let tries = |id: &TenureId| {
+            let seat = self.incarnation.as_ref()?.seats.get(&id.log)?;
+            self.turns.get(id)?.is_reading().then_some(seat.failures.min(5))
+        };
+        let slow = self.out.io.values().take_while(move |io| late(io.2, timeout_ms));
+        slow.filter(move |io| late(io.2, timeout_ms << tries(&io.0).unwrap_or(0))).map(|io| io.0)
     }
 
     /// One round over everything. Returns whether another is needed.
@@ -384,7 +391,7 @@ impl Host {
             }
             News::Failed(problem) => {
                 warn!(%log, %tenure, "giving the log up: {problem}");
-                seat.fail(problem, held_ms >= PROVEN_MS, locks, self.now);
+                seat.fail(problem, seat.problem.is_none() && held_ms >= PROVEN_MS, locks, self.now);
             }
         }
     }

@@ -25,7 +25,7 @@ pub(crate) struct Seat {
     pub wanted_back: bool,
     pub stage: Stage,
     /// Tenures in a row that failed.
-    failures: u32,
+    pub failures: u32,
     /// Why the last one did.
     pub problem: Option<String>,
 }

@@ -127,8 +127,15 @@ impl Turn {
 
     /// 0 unless it is running transactions.
     fn opening_extents(&self) -> usize {
-        let both_copies = 2 * self.manager().map_or(0, Manager::snapshot_bytes);
-        both_copies.div_ceil(self.layout.extent_bytes as usize)
+        let sector = self.layout.sector_bytes as usize;
+        let with_headers = |bytes: usize| (bytes + bytes / 32 + 128).next_multiple_of(sector);
+        let one_copy = self.manager().map_or(0, |manager| with_headers(manager.snapshot_bytes()));
+        // The stamp takes two sectors of each extent.
+        (2 * one_copy).div_ceil(self.layout.extent_bytes as usize - 2 * sector)
+    }
+
+    pub fn is_reading(&self) -> bool {
+        matches!(self.stage, Stage::Reading)
     }
 
     /// Whether Raft has heard the last of it.
@@ -261,7 +268,9 @@ impl Turn {
             if answer_was_lost || catalog.claimable_extents(log, tenure, urgent) > 0 {
                 self.claim.send(out, now.steady_ms);
             } else {
-                starving = urgent && self.manager().is_some() && self.can_give_way();
+                // Half an opening record would keep its extents from a takeover that could finish.
+                let half_open = matches!(self.stage, Stage::Opening(_)) && self.claimed_upto > 0;
+                starving = urgent && (half_open || self.manager().is_some() && self.can_give_way());
             }
         }
         // A successor may use what is kept for opening records, and then frees all of ours.

@@ -63,6 +63,13 @@ async fn serve(config: Config, terminated: &OnceCell<CancellationToken>) -> anyh
     let writer = new_writer()?;
     let Some(path) = &config.volume else { return witness::serve(&config, writer).await };
     let volume = Arc::new(Volume::open(path, writer)?);
+    // The claim to a volume is one sector, which could be lost. Its logs show as much.
+    if config.bootstrap
+        && !Cluster::is_initialized(&config.data_dir)
+        && !volume.survey()?.is_empty()
+    {
+        return Err(betroth_cluster::StartError::VolumeTaken.into());
+    }
     let disk = volume.disk(match config.io {
         _ if let Some(delay) = config.write_delay => Backend::SlowPwrite(delay),
         Io::Auto => Backend::Auto,

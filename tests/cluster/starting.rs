@@ -66,6 +66,13 @@ fn a_node_that_is_set_up_wrongly_says_why_and_harms_nothing() {
     refused(cluster, "already belongs to a cluster", |cluster, node| {
         cluster.nodes[node].options = vec!["--bootstrap".into()];
     });
+    // With the first node's probe sector lost, only the logs show that the volume is taken.
+    let mut garbled = fs::read(cluster.volume()).unwrap();
+    garbled[16384..16384 + 4 * 4096].fill(7);
+    refused(cluster, "already belongs to a cluster", |cluster, node| {
+        with_volume(garbled)(cluster, node);
+        cluster.nodes[node].options = vec!["--bootstrap".into()];
+    });
     let volume = cluster.volume();
     for force in [&[][..], &["--force"]] {
         let format = [&["volume", "format", volume.to_str().unwrap()], force].concat();

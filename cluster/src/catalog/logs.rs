@@ -228,7 +228,9 @@ impl Catalog {
                 let may_write =
                     !held.drained && (Some(tenure) == newest || !held.extents.is_empty());
                 let keep = may_write || Some(tenure) == active;
-                if !keep {
+                if !keep && Some(tenure) > active {
+                    self.free.put_last(held.extents.drain(..));
+                } else if !keep {
                     self.free.put_back(held.extents.drain(..));
                 }
                 keep

@@ -144,13 +144,15 @@ fn an_abandoned_tenure_cannot_be_activated_late() {
 fn a_crash_loop_does_not_fill_the_volume() {
     let mut catalog = three_nodes();
     let active = take_over(&mut catalog, member(1, 1));
+    let free = catalog.free_extents();
     for incarnation in 2..100 {
         catalog.apply(&enter(member(1, incarnation))).unwrap();
         let proof = Command::WriterDrained { writer: writer(member(1, incarnation - 1)) };
         catalog.apply(&proof).unwrap();
         let (tenure, base) = grant(&mut catalog, member(1, incarnation));
         assert_eq!(base.unwrap().tenure, active);
-        assert_eq!(catalog.apply(&claim(tenure, 1, true)), claimed(0, [2, 3]));
+        catalog.apply(&claim(tenure, 1, true)).unwrap();
+        assert_eq!(catalog.free_extents(), free - 2);
     }
     assert_eq!((catalog.writers.len(), catalog.logs[&LOG].tenures.len()), (3, 2));
 }

@@ -1,12 +1,13 @@
 //! Hosts whose messages, disk requests and proposals all succeed at once.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use betroth_cluster::catalog::{self, Catalog, Command, VolumeFacts};
 use betroth_commit::{CallId, Committer, Outcome, Refusal, Reply, Request, State, Tid};
-use betroth_hosting::{Action, Config, Host};
-use betroth_sharedlog::{Buffer, Geometry, IoOp, Layout};
+use betroth_hosting::{Action, Config, Host, IoTag};
+use betroth_sharedlog::{Buffer, Geometry, IoError, IoOp, Layout};
 use betroth_types::{ClusterId, Epoch, LogId, Member, NodeId, Time, WriterId};
 
 pub const COMMITTED: State = State::Decided(Outcome::Committed);
@@ -16,7 +17,12 @@ pub const UNANSWERED: Refusal = Refusal::Unavailable(String::new());
 pub struct Rig {
     pub catalog: Catalog,
     pub loses_releases: bool,
-    layout: Layout,
+    /// Writes to these bytes fail.
+    pub unwritable: Range<u64>,
+    /// Reads of batches take this long each.
+    pub slow_reads_ms: u64,
+    held: Vec<(u64, NodeId, IoTag, IoOp)>,
+    pub layout: Layout,
     disk: Vec<u8>,
     nodes: BTreeMap<NodeId, Node>,
     replies: BTreeMap<CallId, Result<Reply, Refusal>>,
@@ -43,6 +49,9 @@ impl Rig {
         let mut rig = Rig {
             catalog: Catalog::default(),
             loses_releases: false,
+            unwritable: 0..0,
+            slow_reads_ms: 0,
+            held: Vec::new(),
             layout,
             disk: vec![0; layout.volume_bytes() as usize],
             nodes: BTreeMap::new(),
@@ -118,6 +127,11 @@ impl Rig {
     pub fn pass(&mut self, ms: u64) {
         for _ in 0..ms / 25 {
             self.now.steady_ms += 25;
+            let due: Vec<_> = self.held.extract_if(.., |it| it.0 <= self.now.steady_ms).collect();
+            for (_, node, tag, op) in due {
+                let result = Ok(self.perform(op));
+                self.nodes.get_mut(&node).unwrap().host.io_done(tag, result);
+            }
             for Node { host, .. } in self.nodes.values_mut() {
                 host.set_time(self.now);
                 host.tick();
@@ -150,6 +164,16 @@ impl Rig {
             }
             Action::Propose { id, command } => {
                 node.host.proposed(id, Some(self.catalog.apply(&command)));
+            }
+            Action::Io { tag, op: IoOp::Write { offset, .. }, .. }
+                if self.unwritable.contains(&offset) =>
+            {
+                node.host.io_done(tag, Err(IoError::Os(5)));
+            }
+            Action::Io { tag, op: op @ IoOp::Read { len: 2048.., .. }, .. }
+                if self.slow_reads_ms > 0 =>
+            {
+                self.held.push((self.now.steady_ms + self.slow_reads_ms, id, tag, op));
             }
             Action::Io { tag, op, .. } => {
                 let result = Ok(self.perform(op));

@@ -87,3 +87,25 @@ fn a_full_log_goes_on_into_new_extents_in_the_same_tenure() {
     }
     assert!(rig.catalog.logs[&LogId(1)].tenures[&tenure].extents.iter().any(|id| id.0 >= 18));
 }
+
+#[test]
+fn an_extent_that_cannot_be_written_does_not_stop_every_takeover() {
+    let mut rig = Rig::new(2, 18);
+    let first_free = u64::from(rig.catalog.free.iter().next().unwrap().0);
+    let start = rig.layout.volume_bytes() - (18 - first_free) * 8192;
+    rig.unwritable = start..start + 8192;
+    rig.kill(2);
+    rig.pass(2000);
+    assert_eq!(rig.host_of(2), Some(1));
+}
+
+#[test]
+fn a_log_that_is_slow_to_read_is_taken_over_in_the_end() {
+    let mut rig = Rig::new(2, 18);
+    let tid = rig.begin(2).unwrap();
+    assert_eq!(rig.commit(2, tid), Ok(COMMITTED));
+    rig.slow_reads_ms = 12_000;
+    rig.kill(2);
+    rig.pass(120_000);
+    assert_eq!(rig.inquire(1, tid), Ok(COMMITTED));
+}
