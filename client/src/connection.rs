@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use betroth_api::v1::{self, request};
+use betroth_api::v1::{self, reply, request};
 use betroth_commit::{Finish, LocalId, Outcome};
 use betroth_resources::application::{Failure, Identity};
 use betroth_resources::postgres::application as postgres;
@@ -53,6 +53,8 @@ pub(crate) struct Admission {
     witness: Tid,
     pub resource: String,
     pub identity: Identity,
+    /// Where the resource was at the time.
+    pub address: String,
 }
 
 pub(crate) fn database_error(error: betroth_resources::Error) -> Error {
@@ -105,8 +107,11 @@ impl Shared {
         let (identity, resource) = (identity.map_err(database_error)?, resource.to_owned());
         let Identity { database, server, role, .. } = identity.clone();
         let admit = v1::Admit { resource: resource.clone(), database, server, role };
-        Box::pin(link.ask(request::Kind::Admit(admit), None)).await?;
-        let admission = Arc::new(Admission { witness: tid, resource, identity });
+        let address = match Box::pin(link.ask(request::Kind::Admit(admit), None)).await? {
+            Some(reply::Kind::Admitted(admitted)) => admitted.address,
+            _ => String::new(),
+        };
+        let admission = Arc::new(Admission { witness: tid, resource, identity, address });
         lock(&self.admissions).push(admission.clone());
         Ok(admission)
     }

@@ -30,6 +30,8 @@ pub(crate) struct Branch {
     pub admission: Arc<Admission>,
     pub read_only: bool,
     pub progress: Progress,
+    /// The server has confirmed its start. Until then, statements may commit by themselves.
+    pub begun: bool,
     pub _turn: OwnedSemaphorePermit,
 }
 
@@ -213,6 +215,7 @@ impl Ending {
                 resource: branch.admission.resource.clone(),
                 local_id: id.map(|id| id.0),
                 database: branch.admission.identity.database.clone(),
+                address: branch.admission.address.clone(),
             }),
             _ => None,
         };

@@ -9,6 +9,7 @@ use betroth_commit::{Finish, LocalId, Outcome};
 use betroth_resources::Error as DatabaseError;
 use betroth_resources::application::{Failure, Identity};
 use betroth_resources::mariadb::application;
+use futures::FutureExt;
 pub use mysql_async;
 use mysql_async::Conn;
 use tokio::runtime::Handle;
@@ -103,35 +104,59 @@ struct Slot {
     begun: Option<Xid>,
 }
 
+/// A connection that is closed unless it is put back. Merely dropped, it would return to its pool
+/// with a branch open.
+struct Taken(Option<Conn>);
+
+impl Taken {
+    fn wire(&mut self) -> &mut Conn {
+        self.0.as_mut().expect("putting it back consumes it")
+    }
+}
+
+impl Drop for Taken {
+    fn drop(&mut self) {
+        // The first poll marks it as disconnected, which is enough for a pool to discard it.
+        _ = self.0.take().map(|open| open.disconnect().now_or_never());
+    }
+}
+
 impl Slot {
-    fn take(&mut self) -> Result<Conn, DatabaseError> {
-        self.connection.take().ok_or_else(|| DatabaseError::Unreachable(CLOSED.into()))
+    fn take(&mut self) -> Result<Taken, DatabaseError> {
+        self.connection
+            .take()
+            .map(|open| Taken(Some(open)))
+            .ok_or_else(|| DatabaseError::Unreachable(CLOSED.into()))
     }
 
     fn put_back<T>(
         &mut self,
-        open: Conn,
+        mut open: Taken,
         result: Result<T, DatabaseError>,
     ) -> Result<T, DatabaseError> {
-        self.connection = (!matches!(result, Err(DatabaseError::Unreachable(_)))).then_some(open);
+        self.connection = open.0.take_if(|_| !matches!(result, Err(DatabaseError::Unreachable(_))));
         result
     }
 
-    fn take_for(&mut self, xid: Xid) -> Result<Conn, Failure> {
+    fn take_for(&mut self, xid: Xid) -> Result<Taken, Failure> {
         if self.begun != Some(xid) {
             return Err(Failure::RolledBack("its enlistment was given up midway".into()));
         }
         self.take().map_err(|closed| Failure::RolledBack(closed.to_string()))
     }
 
-    fn put_back_after<T>(&mut self, open: Conn, result: Result<T, Failure>) -> Result<T, Failure> {
-        self.connection = (!matches!(result, Err(Failure::Lost(_)))).then_some(open);
+    fn put_back_after<T>(
+        &mut self,
+        mut open: Taken,
+        result: Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        self.connection = open.0.take_if(|_| !matches!(result, Err(Failure::Lost(_))));
         result
     }
 
     async fn roll_back(&mut self, xid: Xid) -> Result<(), Failure> {
         let Ok(mut open) = self.take_for(xid) else { return Ok(()) };
-        let result = application::roll_back(&mut open, xid).await;
+        let result = application::roll_back(open.wire(), xid).await;
         match self.put_back_after(open, result) {
             Err(Failure::Ended) => Err(Failure::Ended),
             _ => Ok(()),
@@ -160,7 +185,7 @@ impl Session {
     pub async fn identify(&self) -> Result<Identity, DatabaseError> {
         let mut slot = self.settled().await;
         let mut open = slot.take()?;
-        let result = application::identify(&mut open).await;
+        let result = application::identify(open.wire()).await;
         slot.put_back(open, result)
     }
 
@@ -173,28 +198,28 @@ impl Session {
         let mut slot = self.settled().await;
         let mut open = slot.take()?;
         slot.begun = Some(xid);
-        let result = application::begin(&mut open, xid, read_only, limit).await;
+        let result = application::begin(open.wire(), xid, read_only, limit).await;
         slot.put_back(open, result)
     }
 
     pub async fn prepare(&self, xid: Xid, database: &str) -> Result<LocalId, Failure> {
         let mut slot = self.settled().await;
         let mut open = slot.take_for(xid)?;
-        let result = application::prepare(&mut open, xid, database).await;
+        let result = application::prepare(open.wire(), xid, database).await;
         slot.put_back_after(open, result)
     }
 
     pub async fn confirm_read_only(&self, xid: Xid) -> Result<(), Failure> {
         let mut slot = self.settled().await;
         let mut open = slot.take_for(xid)?;
-        let result = application::confirm_read_only(&mut open, xid).await;
+        let result = application::confirm_read_only(open.wire(), xid).await;
         slot.put_back_after(open, result)
     }
 
     pub async fn commit(&self, xid: Xid) -> Result<(), Failure> {
         let mut slot = self.settled().await;
         let mut open = slot.take_for(xid)?;
-        let result = application::commit(&mut open, xid).await;
+        let result = application::commit(open.wire(), xid).await;
         slot.put_back_after(open, result)
     }
 
@@ -206,7 +231,7 @@ impl Session {
         let mut slot = self.settled().await;
         let finish = async {
             let mut open = slot.take()?;
-            let finish = application::finish(&mut open, xid, outcome).await?;
+            let finish = application::finish(open.wire(), xid, outcome).await?;
             slot.put_back(open, Ok(finish))
         };
         finish.await.unwrap_or_else(|error| Finish::Failed(error.to_string()))

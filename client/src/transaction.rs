@@ -64,6 +64,7 @@ impl Step {
 }
 
 pub(crate) const TIMED_OUT: &str = "its timeout passed";
+const HALF_ENLISTED: &str = "a call to `enlist` was given up midway";
 
 impl fmt::Debug for Transaction {
     // Showing the TID would hand it out.
@@ -131,7 +132,9 @@ impl Transaction {
     fn objection(&self) -> Option<String> {
         let marked =
             self.work(|work| work.rollback_only).then(|| "it was marked rollback-only".into());
-        self.check_alive().err().map(Error::into_reason).or(marked)
+        let half = self.work(|work| work.branches.iter().any(|branch| !branch.begun));
+        let half = half.then(|| HALF_ENLISTED.into());
+        self.check_alive().err().map(Error::into_reason).or(half).or(marked)
     }
 
     pub(crate) async fn hand_in(self) -> Result<(), Error> {
@@ -163,6 +166,8 @@ impl Transaction {
     /// Savepoints are allowed. `COMMIT` and `ROLLBACK` are not: MariaDB refuses them, and on
     /// PostgreSQL they end in [`Error::Damaged`]. No statement waits for a row for longer than the
     /// transaction has left now. Several connections can be enlisted at once, with `try_join!`.
+    ///
+    /// If the future is dropped while the branch is beginning, the transaction can only abort.
     pub async fn enlist(&self, resource: &str, connection: &impl Enlistable) -> Result<(), Error> {
         self.enlist_as(resource, connection, false).await
     }
@@ -190,8 +195,13 @@ impl Transaction {
                 && branch.admission.resource == resource
                 && branch.read_only == read_only
         };
-        if self.work(|work| work.branches.iter().any(same)) {
-            return Ok(());
+        match self.work(|work| work.branches.iter().find(|b| same(b)).map(|b| b.begun)) {
+            Some(true) => return Ok(()),
+            Some(false) => {
+                self.work(|work| work.doom = Some(HALF_ENLISTED.into()));
+                return Err(self.aborted(HALF_ENLISTED));
+            }
+            None => {}
         }
         let enlist = async {
             let turn = connection.take_turn().await?;
@@ -213,6 +223,7 @@ impl Transaction {
                     admission,
                     read_only,
                     progress,
+                    begun: false,
                     _turn: turn,
                 });
                 Ok(xid)
@@ -224,7 +235,9 @@ impl Transaction {
                     work.doom.get_or_insert(format!("{resource} could not begin: {error}"));
                 });
                 database_error(error)
-            })
+            })?;
+            self.work(|work| work.branches[usize::from(xid.branch.0)].begun = true);
+            Ok(())
         };
         timeout_at(self.deadline, enlist).await.unwrap_or_else(|_| Err(self.aborted(TIMED_OUT)))
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use betroth_cluster::Catalog;
 use betroth_cluster::catalog::{Resource, ResourceKind};
 use betroth_commit::{Filter, Reply, Request, Xid};
-use betroth_resources::{Database, Kind};
+use betroth_resources::{Database, Kind, redact};
 use betroth_types::LogId;
 
 use crate::node::Node;
@@ -24,6 +24,8 @@ pub(crate) struct Databases {
 
 struct Registered {
     resource: Resource,
+    /// The URL without its password, so that a new password ends no admission.
+    address: String,
     database: Result<Database, String>,
     pruned: BTreeMap<LogId, Instant>,
 }
@@ -41,6 +43,7 @@ impl Databases {
             let kept = before.remove(name).filter(|kept| kept.resource == *resource);
             let open = || Registered {
                 resource: resource.clone(),
+                address: redact(url),
                 database: Database::new(url, identity).map_err(|error| error.to_string()),
                 pruned: BTreeMap::new(),
             };
@@ -60,6 +63,14 @@ impl Databases {
             ResourceKind::Database { url, .. } => Kind::of(url).ok(),
             ResourceKind::Manager => None,
         }
+    }
+
+    pub fn address(&self, name: &str) -> Option<String> {
+        self.by_name().get(name).map(|registered| registered.address.clone())
+    }
+
+    pub fn has_moved(&self, name: &str, address: &str) -> bool {
+        self.by_name().get(name).is_some_and(|registered| registered.address != address)
     }
 
     /// Whether the name is now that of some other database than this.

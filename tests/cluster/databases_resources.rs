@@ -3,13 +3,17 @@
 use std::path::Path;
 use std::process::Command;
 
-use betroth_client::Client;
+use betroth_client::mariadb::mysql_async::Pool;
+use betroth_client::mariadb::mysql_async::prelude::Queryable;
+use betroth_client::{Client, mariadb};
 use betroth_harness::mariadb::MariaDb;
 use betroth_harness::postgres::Postgres;
 use betroth_harness::relay::Relay;
 use betroth_harness::wait_until;
+use futures::FutureExt;
 
 use crate::databases_app::{App, COMMIT, MOVES, NAMES, Shop, insert};
+use crate::sdk_app::assert_aborted;
 
 fn exec(shop: &Shop, name: &str, id: &str) -> bool {
     shop.cluster.run(&["exec", "--on", name, &insert(id)]).status.success()
@@ -198,4 +202,70 @@ async fn a_resource_moves_and_changes_its_password_which_never_shows() {
     assert_eq!(run(&["log", "dump", "--volume", shop.cluster.volume().to_str().unwrap()]), 0);
     said += &shop.cluster.nodes[0].output();
     assert!(said.contains("mysql://mover@") && !said.contains("hush"), "{said}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_name_that_is_still_needed_goes_only_to_the_database_with_its_branches() {
+    let shop = Shop::open();
+    let other = Postgres::shared()[1].new_database().url();
+    let tid = strand(&shop, 0, "kept").await;
+    shop.cluster.json(&["resource", "remove", "pg", "--force"]);
+    let refusal = shop.cluster.run(&["resource", "add", "pg", &other]);
+    assert!(String::from_utf8_lossy(&refusal.stderr).contains(&format!("txn forget {tid}")));
+    shop.cluster.json(&["resource", "add", "pg", &shop.pg.url(), "--allow-sql"]);
+    assert!(shop.settled("kept"));
+
+    let tid = strand(&shop, 1, "by hand").await;
+    shop.cluster.json(&["resource", "remove", "my", "--force"]);
+    shop.my.sql(&format!("XA COMMIT '{}'", shop.prepared()[1][0]));
+    assert!(!shop.cluster.run(&["resource", "add", "my", &other]).status.success());
+    shop.cluster.json(&["txn", "forget", &tid]);
+    shop.cluster.json(&["resource", "add", "my", &other]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_connection_is_checked_again_once_its_resource_has_moved() {
+    let shop = Shop::open();
+    let (app, _relays) = shop.app().await;
+    app.transfer("before").await.commit().await.unwrap();
+    shop.cluster.json(&["resource", "update", "my", &shop.my.url()]);
+    shop.relays[1].cut();
+    wait_until("the node uses the new URL", || exec(&shop, "my", "probe"));
+    assert_aborted(app.transfer("stale").await.commit().await, "has changed");
+    app.transfer("after").await.commit().await.unwrap();
+    assert_eq!(["stale", "after"].map(|id| shop.settled(id)), [false, true]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_connection_whose_enlistment_was_dropped_dooms_the_transaction() {
+    let shop = Shop::open();
+    for (side, begin) in ["BEGIN", "XA START"].into_iter().enumerate() {
+        let (app, relays) = shop.app().await;
+        app.transfer(begin).await.commit().await.unwrap();
+        let tx = app.begin().await;
+        app.write(&tx, 1 - side, "half").await;
+        let _hold = relays[side].hold_requests(begin);
+        assert!(app.enlist(&tx, side).now_or_never().is_none());
+        assert_aborted(app.enlist(&tx, side).await, "given up midway");
+        drop(tx);
+        assert!(!shop.settled("half"));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_connection_that_is_lost_does_not_go_back_to_its_pool() {
+    let shop = Shop::open();
+    let (app, relays) = shop.app().await;
+    let url = shop.my.via(relays[1].address).url().replace("mariadb://", "mysql://");
+    let glue = if url.contains('?') { '&' } else { '?' };
+    let options = "pool_min=1&pool_max=1&reset_connection=false&prefer_socket=false";
+    let pool = Pool::from_url(format!("{url}{glue}{options}")).unwrap();
+    let pooled = pool.get_conn().await.unwrap();
+    let (id, connection) = (pooled.id(), mariadb::Connection::new(pooled));
+    let tx = app.begin().await;
+    tx.enlist("my", &connection).await.unwrap();
+    let given_up = connection.lock().await.unwrap().query_drop("DO SLEEP(0.5)").now_or_never();
+    assert!(given_up.is_none());
+    tx.abort().await.unwrap();
+    assert_ne!(pool.get_conn().await.unwrap().id(), id);
 }

@@ -84,8 +84,13 @@ impl Manager {
         let ending = match self.live.get(&xid.tid) {
             Some(txn) => {
                 let Phase::Finishing { ending, .. } = &txn.phase else { return Verdict::Leave };
+                // MariaDB lists a whole server, and a commit through a neighbour would leave its
+                // mark in the wrong database.
+                let commits = matches!(ending, Ending::Logged);
                 let in_hand = txn.branches.iter().any(|branch| {
-                    branch.number == xid.branch && branch.resource == resource && !branch.is_over()
+                    branch.number == xid.branch
+                        && (commits || branch.resource == resource)
+                        && !branch.is_over()
                 });
                 if in_hand {
                     return Verdict::Leave;

@@ -24,11 +24,41 @@ pub(super) async fn add(node: &Node, add: v1::AddResourceRequest) -> Result<v1::
     let v1::AddResourceRequest { name, url, allow_sql } = add;
     check_name(&name).map_err(|refusal| Refusal::Invalid(refusal.to_string()))?;
     let identity = check(&url).await.map_err(refused)?;
+    node.catch_up().await?;
+    if !node.cluster.state().catalog.resources.contains_key(&name) {
+        check_heir(node, &name, &Database::new(&url, &identity).map_err(refused)?).await?;
+    }
     let kind = ResourceKind::Database { url, identity, allow_sql };
     let resource = status::resource(&name, &kind);
     node.propose(Command::AddResource { name, kind }).await?;
     info!(name = resource.name, url = resource.url, "added a resource");
     Ok(resource)
+}
+
+/// A forced removal leaves transactions that will ask the name's next database about their
+/// branches, and another server would answer for unrelated work with the same ids. A database shows
+/// that it is the old one by having those transactions prepared.
+async fn check_heir(node: &Node, name: &str, database: &Database) -> Result<(), Refusal> {
+    let filter = Filter { resource: Some(name.to_owned()), ..Filter::default() };
+    let waiting = transactions::gather(node, &filter, None).await;
+    if let Some(owner) = waiting.unreachable.first() {
+        return Err(Refusal::Unavailable(format!(
+            "the log of {owner} cannot be asked whether it needs an earlier {name}; try again"
+        )));
+    }
+    if waiting.transactions.is_empty() {
+        return Ok(());
+    }
+    let prepared = database.prepared(&Xid::prefix(node.layout.cluster, None)).await;
+    let held: Vec<_> = prepared.map_err(refused)?.iter().map(|xid| xid.tid.to_string()).collect();
+    match waiting.transactions.iter().map(|txn| &txn.tid).find(|tid| !held.contains(tid)) {
+        Some(tid) => Err(Refusal::Refused(format!(
+            "transaction {tid} needs the {name} that was removed, and is not prepared in this \
+             database; add the old database again, or finish the branch there by hand and run \
+             `betroth txn forget {tid}`"
+        ))),
+        None => Ok(()),
+    }
 }
 
 pub(super) async fn update(

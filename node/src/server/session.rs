@@ -156,11 +156,17 @@ impl Session {
 
     /// An SDK remembers that a connection was admitted, and the resource may have been replaced.
     fn check_database(&self, branch: &v1::PreparedBranch) -> Result<(), Refusal> {
-        let v1::PreparedBranch { resource, database, .. } = branch;
+        let v1::PreparedBranch { resource, database, address, .. } = branch;
         if !database.is_empty() && self.node.databases.is_another(resource, database) {
             return Err(Refusal::Refused(format!(
                 "resource {resource:?} is no longer the database that its connection leads to; \
                  connect to the one in the resource's URL"
+            )));
+        }
+        if !address.is_empty() && self.node.databases.has_moved(resource, address) {
+            return Err(Refusal::Refused(format!(
+                "the URL of resource {resource:?} has changed since its connection was checked; \
+                 try again"
             )));
         }
         Ok(())
@@ -168,7 +174,7 @@ impl Session {
 
     async fn serve(&self, kind: Option<Kind>) -> Answer {
         let (tid, request) = match kind {
-            Some(Kind::Admit(admit)) => return self.admit(admit).await.map(|()| None),
+            Some(Kind::Admit(admit)) => return self.admit(admit).await,
             Some(Kind::Declare(declare)) => return self.declare(declare).await.map(|()| None),
             Some(Kind::Attach(v1::Attach { tid, context, read_only })) => {
                 let leased = Some((self.id, parse_tid(&tid)?));
@@ -197,12 +203,14 @@ impl Session {
         Ok(proto::reply(reply, 0))
     }
 
-    async fn admit(&self, admit: v1::Admit) -> Result<(), Refusal> {
+    async fn admit(&self, admit: v1::Admit) -> Answer {
         let node = &self.node;
         if node.databases.get(&admit.resource).is_err() {
             node.catch_up().await?;
             node.databases.follow(&node.cluster.state().catalog);
         }
+        // Read first, so that an update in between leaves the admission stale.
+        let address = node.databases.address(&admit.resource).unwrap_or_default();
         let database = node.databases.get(&admit.resource);
         let database = database.map_err(|_| Refusal::NoSuchResource(admit.resource.clone()))?;
         database.admit(&admit.database, &admit.server, &admit.role).await.map_err(|error| {
@@ -211,7 +219,8 @@ impl Session {
                 DatabaseError::Refused(_) => Refusal::Refused(why),
                 _ => Refusal::Unavailable(why),
             }
-        })
+        })?;
+        Ok(Some(reply::Kind::Admitted(v1::Admitted { address })))
     }
 
     async fn declare(&self, v1::Declare { name, instance }: v1::Declare) -> Result<(), Refusal> {

@@ -1,8 +1,8 @@
 //! A registered database, as a node uses it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use betroth_commit::{Finish, LocalId, Outcome, Tid, Vote, Xid};
@@ -28,6 +28,8 @@ const PRUNE_BATCH: usize = 1000;
 pub struct Database {
     pub(super) recovery: Arc<Pool<Target>>,
     pub(super) sql: Arc<Pool<Target>>,
+    /// By prefix, what the last two prunes were told is needed.
+    lately_needed: Arc<Mutex<BTreeMap<String, [BTreeSet<Tid>; 2]>>>,
 }
 
 impl fmt::Debug for Database {
@@ -42,7 +44,11 @@ impl Database {
     pub fn new(url: &str, identity: &str) -> Result<Database, Error> {
         let target = Target::for_node(url)?;
         let pool = |size| Arc::new(Pool::new(target.clone(), identity.to_owned(), size));
-        Ok(Database { recovery: pool(RECOVERY_CONNECTIONS), sql: pool(SQL_CONNECTIONS) })
+        Ok(Database {
+            recovery: pool(RECOVERY_CONNECTIONS),
+            sql: pool(SQL_CONNECTIONS),
+            lately_needed: Arc::default(),
+        })
     }
 
     fn marks(&self) -> String {
@@ -125,13 +131,22 @@ impl Database {
     }
 
     /// Deletes the marks whose XIDs start with `prefix` and that are older than `age`, but for
-    /// those of the transactions in `needed`.
+    /// those of the transactions in `needed` now or at the last two calls. A mark's age runs from
+    /// its prepare, so it can be old while the end of its transaction is not yet in the log.
     pub async fn prune(
         &self,
         prefix: &str,
         age: Duration,
         needed: &BTreeSet<Tid>,
     ) -> Result<(), Error> {
+        let needed = &{
+            let mut lately = self.lately_needed.lock().unwrap_or_else(PoisonError::into_inner);
+            let [older, last] = lately.entry(prefix.to_owned()).or_default();
+            let spared: BTreeSet<Tid> =
+                needed.iter().chain(&*older).chain(&*last).copied().collect();
+            *older = std::mem::replace(last, needed.clone());
+            spared
+        };
         let (marks, mut after) = (self.marks(), prefix.to_owned());
         loop {
             let old = format!(

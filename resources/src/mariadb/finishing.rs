@@ -96,23 +96,19 @@ impl Branch {
         id: Option<LocalId>,
     ) -> Result<Finish, Error> {
         let Branch { xid, marks } = self;
-        // Without it, whoever repeats this call after a crash could only report a hazard.
-        let lends_mark = !marked && outcome == Outcome::Committed;
-        let mut lent = false;
-        if lends_mark {
-            let sql = format!("INSERT IGNORE INTO {marks}(xid)VALUES('{xid}');SELECT ROW_COUNT()");
-            lent = run(wire, &sql).await?.text(0) == Some("1");
+        let refusal = run(wire, &statements::finish(*xid, outcome)).await.err();
+        if !marked && refusal.as_ref().is_none_or(|error| error.code() == Some(ROLLED_BACK)) {
+            if outcome == Outcome::Committed {
+                // It spares whoever repeats this call a hazard. Any sooner, it would vouch for a
+                // branch that could still be rolled back. The commit stands even if this fails.
+                _ = run(wire, &format!("INSERT IGNORE INTO {marks}(xid)VALUES('{xid}')")).await;
+            }
+            return Ok(Finish::Done);
         }
-        let refusal = match run(wire, &statements::finish(*xid, outcome)).await {
-            Ok(_) if !marked => return Ok(Finish::Done),
-            Err(error) if !marked && error.code() == Some(ROLLED_BACK) => return Ok(Finish::Done),
-            Ok(_) => None,
-            Err(error @ Error::Sql { .. }) => Some(error),
-            Err(error) => return Err(error),
+        let refusal = match refusal {
+            Some(error) if !matches!(error, Error::Sql { .. }) => return Err(error),
+            refusal => refusal,
         };
-        if lent {
-            run(wire, &format!("DELETE FROM {marks} WHERE xid='{xid}'")).await?;
-        }
         let survey = self.survey(wire).await?;
         match refusal {
             _ if !survey.listed => Ok(survey.mark.judge(outcome, id)),

@@ -5,25 +5,54 @@
 
 use crate::Error;
 
-/// These are XA, or can run it, or would be refused by the server less clearly.
-const REFUSED: [&str; 7] = ["XA", "BEGIN", "START", "COMMIT", "ROLLBACK", "EXECUTE", "PREPARE"];
+/// No other statement can be nested in these. The server refuses all DDL but that of temporary tables.
+const ALLOWED: [&str; 19] = [
+    "SELECT",
+    "INSERT",
+    "UPDATE",
+    "DELETE",
+    "REPLACE",
+    "WITH",
+    "VALUES",
+    "TABLE",
+    "DO",
+    "SET",
+    "USE",
+    "SHOW",
+    "EXPLAIN",
+    "DESCRIBE",
+    "DESC",
+    "SAVEPOINT",
+    "RELEASE",
+    "CREATE",
+    "DROP",
+];
 
-/// Refuses a statement that controls transactions, or that hides what it starts with.
+/// Refuses a statement that controls transactions or could run one that does, or that hides what it
+/// starts with.
 pub fn vet(sql: &str) -> Result<(), Error> {
     let (first, rest) = word(sql)?;
     let is = |word: &str, keyword: &str| word.eq_ignore_ascii_case(keyword);
-    if is(first, "ROLLBACK") {
+    let allowed = if is(first, "ROLLBACK") {
         let (second, rest) = word(rest)?;
-        if is(if is(second, "WORK") { word(rest)?.0 } else { second }, "TO") {
-            return Ok(());
-        }
+        is(if is(second, "WORK") { word(rest)?.0 } else { second }, "TO")
+    } else if is(first, "SET") {
+        !is(word(rest)?.0, "STATEMENT")
+    } else if is(first, "DO") || is(first, "SAVEPOINT") {
+        // They are not reserved, so they could be labels.
+        !matches!(word(rest)?, ("", after) if after.starts_with(':'))
+    } else {
+        ALLOWED.iter().any(|keyword| is(first, keyword))
+            || (first.is_empty() && rest.starts_with('('))
+    };
+    if allowed {
+        return Ok(());
     }
-    match REFUSED.iter().find(|keyword| is(first, keyword)) {
-        Some(keyword) => Err(Error::Refused(format!(
-            "a step cannot start with {keyword}; Betroth begins and ends the transaction"
-        ))),
-        None => Ok(()),
-    }
+    let start: String = first.chars().chain(rest.chars()).take(24).collect();
+    Err(Error::Refused(format!(
+        "a step cannot start with {start:?}; Betroth begins and ends the transaction, so a step \
+         is one plain statement, and no procedure or block"
+    )))
 }
 
 /// The word after any space and comments, and what follows it.
@@ -51,11 +80,18 @@ mod tests {
 
     #[test]
     fn only_the_leading_word_counts_whatever_comes_before_it() {
-        for sql in ["xa end 'a'", "# a\n-- b\n/*/ c */Commit", "/*!XA END 'a'*/", "ROLLBACK WORK"] {
+        for sql in [
+            "xa end 'a'",
+            "# a\n-- b\n/*/ c */Commit",
+            "/*!XA END 'a'*/",
+            "ROLLBACK WORK",
+            "",
+            "/* é",
+            "do_é()",
+        ] {
             assert!(vet(sql).is_err(), "{sql}");
         }
-        for sql in ["", "/* é", "SELECT 'XA'", "ROLLBACK /**/ WORK TO a", "(SELECT 1)", "xa_é()"]
-        {
+        for sql in ["do 1", "SET @a = 1", "SELECT 'XA'", "ROLLBACK /**/ WORK TO a", "(SELECT 1)"] {
             assert_eq!(vet(sql), Ok(()), "{sql}");
         }
     }

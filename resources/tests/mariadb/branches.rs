@@ -182,6 +182,11 @@ async fn marks_are_pruned_when_old_and_not_needed_without_waiting_for_a_prepared
     assert_eq!(site.node.finish(prepared, Committed, id).await, Finish::Done);
     let left = site.db.sql("SELECT xid FROM betroth_branches ORDER BY xid");
     assert_eq!(left, [xids[7].to_string(), prepared.to_string(), "bt2".into()]);
+    for kept in [1, 1, 0] {
+        site.node.prune(&site.prefix, Duration::ZERO, &[].into()).await.unwrap();
+        let marks = format!("SELECT count(*) FROM betroth_branches WHERE xid = '{}'", xids[7]);
+        assert_eq!(site.db.number(&marks), kept);
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -194,4 +199,28 @@ async fn a_server_with_no_connection_to_spare_is_a_failure_that_passes() {
     assert!(matches!(&full, Finish::Failed(why) if why.contains("max_user_conn")), "{full:?}");
     site.db.sql("ALTER USER crowded WITH MAX_USER_CONNECTIONS 0");
     assert_eq!(node.finish(xid, Committed, id).await, Finish::Done);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_plain_branch_is_marked_only_once_it_has_committed() {
+    let site = Site::new().await;
+    let relay = Relay::to(site.db.address);
+    let node = Database::new(&site.db.via(relay.address).url(), &site.identity).unwrap();
+    let (mut connection, xid) = site.plain("INSERT INTO t VALUES (1)").await;
+    let Vote::Yes(id) = site.node.look(xid).await else { panic!("it is prepared") };
+    let hold = relay.hold_requests("XA COMMIT");
+    let commit = tokio::spawn(async move { node.finish(xid, Committed, id).await });
+    hold.wait();
+    relay.cut();
+    hold.cut();
+    assert!(matches!(commit.await.unwrap(), Finish::Failed(_)));
+    connection.query_drop(format!("XA ROLLBACK '{xid}'")).await.unwrap();
+    assert!(matches!(site.finish(xid, Committed, id).await, Finish::Hazard(_)));
+
+    let (connection, xid) = site.plain("INSERT INTO t VALUES (2)").await;
+    connection.disconnect().await.unwrap();
+    for _ in 0..2 {
+        assert_eq!(site.finish(xid, Committed, id).await, Finish::Done);
+    }
+    assert_eq!(site.rows(), ["2"]);
 }

@@ -79,3 +79,13 @@ async fn a_neighbour_a_copy_a_namesake_and_a_replica_are_not_the_database() {
     let nowhere = twin.via(fresh_address()).url();
     assert_says(check(&nowhere).await.unwrap_err(), "refused");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_user_logs_in_with_ed25519() {
+    let db = MariaDb::shared().new_database();
+    db.sql("INSTALL SONAME 'auth_ed25519'");
+    db.sql("CREATE USER edwards IDENTIFIED VIA ed25519 USING PASSWORD('hush')");
+    db.sql("GRANT ALL ON * TO edwards");
+    assert_says(check(&db.url_as("edwards:wrong")).await.unwrap_err(), "Access denied");
+    check(&db.url_as("edwards:hush")).await.unwrap();
+}

@@ -54,6 +54,7 @@ impl Databases {
             application::begin(&connection, xid, false).await?;
             self.update(&connection, side, transfer).await?;
             prepared.push(v1::PreparedBranch {
+                address: String::new(),
                 database: String::new(),
                 number: xid.branch.0.into(),
                 resource: SIDES[side].to_owned(),
