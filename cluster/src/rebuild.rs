@@ -60,12 +60,12 @@ impl Rebuild {
 
 /// Two rebuilds that read the same epoch raise it to the same number, and at most one may found a
 /// cluster on it. This is a bootstrap's splitter, in the last two probe sectors, with a door that
-/// is shut for one epoch.
+/// is shut for an epoch and all before it.
 fn claim_epoch(probe: &dyn Probe, volume: VolumeFacts, data_dir_id: u128) -> std::io::Result<bool> {
     let (door, register) = (NodeId(volume.max_nodes), NodeId(volume.max_nodes - 1));
     let shut = u128::from(volume.epoch.0);
     probe.write(register, data_dir_id)?;
-    if probe.read(door)? == Some(shut) {
+    if probe.read(door)?.is_some_and(|last| (shut..=u16::MAX.into()).contains(&last)) {
         return Ok(false);
     }
     probe.write(door, shut)?;

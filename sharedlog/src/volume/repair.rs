@@ -71,7 +71,9 @@ impl Volume {
     /// Raises the epoch, and then seals every mark. From then on no earlier tenure acts on a
     /// record, opens, or writes in an extent that a survey does not show as stamped.
     pub fn fence(&mut self) -> Result<(), VolumeError> {
-        let next = self.epoch.0.checked_add(1).map(Epoch);
+        // Another rebuild may have run since the volume was opened.
+        let now = Volume::open_read_only(&self.path)?.epoch.max(self.epoch);
+        let next = now.0.checked_add(1).map(Epoch);
         let epoch = next.ok_or_else(|| VolumeError::LastEpoch { path: self.path.clone() })?;
         for offset in Layout::EPOCH_OFFSETS {
             self.write(offset, format::encode_epoch(&self.layout, epoch))?;
@@ -83,7 +85,10 @@ impl Volume {
         (first..end).step_by(SEALING_BYTES as usize).try_for_each(|offset| {
             self.write(offset, Buffer::zeroed(SEALING_BYTES.min(end - offset) as usize))
         })?;
-        self.file.sync_data().map_err(VolumeError::io("flush", &self.path))
+        self.file.sync_data().map_err(VolumeError::io("flush", &self.path))?;
+        // Until now the old cluster could grow the volume, and write in the new extents.
+        self.layout.extents = self.measure()?.0;
+        Ok(())
     }
 
     fn extents_in(&self, size_bytes: u64) -> u32 {

@@ -170,3 +170,15 @@ fn a_probe_shows_on_the_live_volume_and_not_on_a_copy() {
     assert_eq!(open(&copy, 2).read_probe(NodeId(300)).unwrap(), None);
     assert!(peer.write_probe(NodeId(1), 1).is_err());
 }
+
+#[test]
+fn a_fence_takes_in_what_happened_since_the_volume_was_opened() {
+    let (_directory, path) = scratch();
+    format(&path, SMALL).unwrap();
+    let [mut slow, mut other] = [1, 2].map(|id| Volume::open(&path, WriterId(id)).unwrap());
+    let grown = other.make_room(Some(2 * MIN_VOLUME_BYTES)).unwrap().extents;
+    other.grow(grown).unwrap();
+    (0..2).for_each(|_| other.fence().unwrap());
+    slow.fence().unwrap();
+    assert_eq!((slow.epoch(), slow.layout().extents), (Epoch(4), grown));
+}
