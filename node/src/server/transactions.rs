@@ -41,7 +41,11 @@ pub(super) async fn list(
 }
 
 /// With `of`, only the logs that a node owns or hosts.
-pub(super) async fn gather(node: &Node, filter: &Filter, of: Option<&str>) -> v1::ListTransactionsResponse {
+pub(super) async fn gather(
+    node: &Node,
+    filter: &Filter,
+    of: Option<&str>,
+) -> v1::ListTransactionsResponse {
     let catalog = &*node.cluster.state().catalog;
     let logs = catalog.logs.iter().filter(|(_, log)| log.owner.is_some() && log.active.is_some());
     let logs = logs.map(|(&id, log)| (id, log.owner, catalog.host_of(id).map(|host| host.node)));
