@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::{Attempt, Branch, Intent, TIMEOUT, Worker};
 use crate::journal::{Event, Style, Word};
-use crate::ledger::{self, MARIADB, RESOURCES};
+use crate::ledger::{self, RESOURCES};
 use crate::network::{NODES, client_address};
 
 pub struct Door(Vec<Http>);
@@ -153,11 +153,10 @@ impl Door {
         for branch in branches {
             let body = json!({ "resource": RESOURCES[branch.resource] });
             let xid = self.call(worker, attempt, (tid, "branches"), body)?.field("xid");
-            let marked = branch.resource != MARIADB || worker.rng.bool();
-            let sql = ledger::prepare(branch.resource, &branch.statements, &xid, marked);
+            let sql = ledger::prepare(branch.resource, &branch.statements, &xid);
             app.runtime.block_on(async {
                 if let Ok(connection) = worker.connection(branch.resource).await
-                    && (connection.run(&sql).await.is_err() || !marked)
+                    && connection.run(&sql).await.is_err()
                 {
                     worker.connections[branch.resource] = None;
                 }
