@@ -129,7 +129,7 @@ impl Ledger {
         };
         server.sql(schema)?;
         for gid in FOREIGN {
-            server.sql(&prepare(index, &[work.into()], gid, false))?;
+            server.sql(&prepare(index, &[work.into()], gid))?;
         }
         Ok(Ledger { name: RESOURCES[index], url: url(index), server })
     }
