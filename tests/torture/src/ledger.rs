@@ -55,11 +55,12 @@ pub fn select(attempt: &str) -> String {
     format!("SELECT part FROM entries WHERE attempt = '{attempt}'")
 }
 
-/// A MariaDB branch inserts its mark. With plain XA, a crash just after `XA COMMIT` is a hazard.
-pub fn prepare(resource: usize, statements: &[String], xid: &str) -> String {
+/// On MariaDB, a branch that is not `marked` is plain XA, and its connection must then be closed.
+pub fn prepare(resource: usize, statements: &[String], xid: &str, marked: bool) -> String {
     let work = statements.join("; ");
-    match resource {
-        MARIADB => format!(
+    match (resource, marked) {
+        (MARIADB, false) => format!("XA START '{xid}'; {work}; XA END '{xid}'; XA PREPARE '{xid}'"),
+        (MARIADB, true) => format!(
             "XA START '{xid}'; {work}; INSERT INTO betroth_branches (xid) VALUES ('{xid}');
              DO GET_LOCK('{xid}', 0); XA END '{xid}'; SET pseudo_slave_mode = 1; XA PREPARE '{xid}';
              SET pseudo_slave_mode = 0; DO RELEASE_LOCK('{xid}')"
@@ -129,7 +130,7 @@ impl Ledger {
         };
         server.sql(schema)?;
         for gid in FOREIGN {
-            server.sql(&prepare(index, &[work.into()], gid))?;
+            server.sql(&prepare(index, &[work.into()], gid, false))?;
         }
         Ok(Ledger { name: RESOURCES[index], url: url(index), server })
     }

@@ -153,7 +153,8 @@ impl Door {
         for branch in branches {
             let body = json!({ "resource": RESOURCES[branch.resource] });
             let xid = self.call(worker, attempt, (tid, "branches"), body)?.field("xid");
-            let sql = ledger::prepare(branch.resource, &branch.statements, &xid);
+            // With no mark, a crash just after the node's XA COMMIT would be a hazard.
+            let sql = ledger::prepare(branch.resource, &branch.statements, &xid, true);
             app.runtime.block_on(async {
                 if let Ok(connection) = worker.connection(branch.resource).await
                     && connection.run(&sql).await.is_err()
