@@ -1,13 +1,12 @@
 //! Keeps a session open with some node, moving to another when it ends or falls silent.
 
-use std::error::Error as _;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use betroth_api::MAX_RESPONSE_BYTES;
 use betroth_api::v1::transactions_client::TransactionsClient;
 use betroth_api::v1::{Call, Declare, NodeFrame, reply, request};
+use betroth_api::{MAX_RESPONSE_BYTES, root_cause};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout, timeout_at};
 use tonic::Streaming;
@@ -269,10 +268,8 @@ impl Driver {
     }
 
     async fn attach(&self, name: &str, endpoint: &Endpoint) -> Result<Stream, Error> {
-        let channel = endpoint.connect().await.map_err(|error| {
-            let root = std::iter::successors(error.source(), |&cause| cause.source()).last();
-            Error::Unavailable(root.map_or(error.to_string(), ToString::to_string))
-        })?;
+        let channel =
+            endpoint.connect().await.map_err(|error| Error::Unavailable(root_cause(&error)))?;
         let session = Arc::new(Session::new(name.to_owned()));
         let outgoing = Arc::downgrade(&session);
         let outgoing = futures::stream::poll_fn(move |cx| match outgoing.upgrade() {

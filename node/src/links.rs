@@ -1,13 +1,12 @@
 //! This node's connections to other clusters: one to each, which all calls share.
 
 use std::collections::{BTreeSet, HashMap};
-use std::error::Error;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use betroth_api::MAX_RESPONSE_BYTES;
 use betroth_api::v1::peers_client::PeersClient;
 use betroth_api::v1::{HelloRequest, HelloResponse};
+use betroth_api::{MAX_RESPONSE_BYTES, describe, root_cause};
 use betroth_cluster::catalog::Peer;
 use betroth_types::ClusterId;
 use futures::future::{BoxFuture, Shared};
@@ -149,14 +148,4 @@ async fn greet(
         Ok((client, hello.into_inner()))
     };
     attempt.await.map_err(|why| format!("{endpoint}: {why}"))
-}
-
-/// A status that the other node sent has no source.
-fn describe(status: &Status) -> String {
-    status.source().map_or_else(|| status.message().to_owned(), root_cause)
-}
-
-fn root_cause(error: &(dyn Error + 'static)) -> String {
-    let causes = std::iter::successors(Some(error), |error| (*error).source());
-    causes.last().unwrap_or(error).to_string()
 }

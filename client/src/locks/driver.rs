@@ -1,6 +1,5 @@
 //! Keeps a lock session alive at some node, and reclaims its locks when that node fails.
 
-use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -136,8 +135,7 @@ fn refusal(refused: lock_reply::Refused) -> LockError {
 }
 
 fn unavailable(status: tonic::Status) -> LockError {
-    let cause = std::iter::successors(status.source(), |&cause| cause.source()).last();
-    LockError::Unavailable(cause.map_or_else(|| status.message().to_owned(), ToString::to_string))
+    LockError::Unavailable(betroth_api::describe(&status))
 }
 
 struct Driver {

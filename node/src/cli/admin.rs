@@ -115,12 +115,8 @@ pub async fn connect(endpoint: &str) -> Result<Channel, Status> {
     }
 }
 
-/// Only the innermost cause says anything: the rest is "transport error".
-fn unreachable(mut error: &(dyn Error + 'static)) -> Status {
-    while let Some(cause) = error.source() {
-        error = cause;
-    }
-    Status::unavailable(error.to_string())
+fn unreachable(error: &(dyn Error + 'static)) -> Status {
+    Status::unavailable(betroth_api::root_cause(error))
 }
 
 fn refusal(endpoint: &str, status: &Status) -> Failure {
