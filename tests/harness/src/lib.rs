@@ -4,6 +4,7 @@
 
 pub mod disk;
 pub mod http;
+mod keeper;
 pub mod mariadb;
 pub mod nodes;
 pub mod pgbouncer;
@@ -42,4 +43,13 @@ pub fn fresh_address() -> SocketAddr {
     static NEXT_PORT: AtomicU16 = AtomicU16::new(20_000);
     let ip = Ipv4Addr::from_bits(0x7f40_0000 | std::process::id());
     SocketAddr::from((ip, NEXT_PORT.fetch_add(1, Ordering::Relaxed)))
+}
+
+/// Runs `work` on a thread of its own, because the caller may be inside a runtime.
+fn block_on<T: Send>(work: impl Future<Output = T> + Send) -> T {
+    let run = || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        runtime.expect("make a runtime").block_on(work)
+    };
+    std::thread::scope(|scope| scope.spawn(run).join().expect("no panic"))
 }

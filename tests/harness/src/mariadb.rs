@@ -1,11 +1,8 @@
 //! Throwaway MariaDB servers.
 
-use std::fs::File;
-use std::io::Write;
 use std::net::SocketAddr;
-use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
@@ -13,12 +10,9 @@ use mysql_async::prelude::Queryable;
 use mysql_async::{Conn, OptsBuilder, Row};
 use tempfile::TempDir;
 
-use crate::{fresh_address, wait_until};
+use crate::keeper::Keeper;
+use crate::{block_on, fresh_address, wait_until};
 
-/// Runs the server until its input closes, as it does however the test ends. Without a word
-/// before that, it removes the files too.
-const KEEPER: &str =
-    r#"dir=$1; shift; "$@" & read -r keep; kill -KILL $!; wait; [ -n "$keep" ] || rm -rf "$dir""#;
 const SMALL: [&str; 2] = ["--innodb-log-file-size=16M", "--innodb-buffer-pool-size=64M"];
 
 /// A server whose `root` has no password.
@@ -26,7 +20,7 @@ pub struct MariaDb {
     pub address: SocketAddr,
     dir: TempDir,
     options: Vec<String>,
-    keeper: Option<Child>,
+    keeper: Option<Keeper>,
 }
 
 impl MariaDb {
@@ -66,20 +60,16 @@ impl MariaDb {
 
     /// Kills it, so that it comes back through crash recovery.
     pub fn crash(&mut self) {
-        if let Some(mut keeper) = self.keeper.take() {
-            let _ = keeper.stdin.take().map(|mut input| input.write_all(b"keep\n"));
-            let _ = keeper.wait();
-        }
+        self.keeper = None;
     }
 
     pub fn restart(&mut self) {
         self.crash();
         let dir = self.dir.path();
-        let log = File::options().create(true).append(true).open(dir.join("log"));
         // Debian keeps it off an ordinary user's PATH.
         let debian = Some("/usr/sbin/mariadbd").filter(|path| std::fs::metadata(path).is_ok());
-        let mut command = Command::new("sh");
-        command.args(["-c", KEEPER, "keeper"]).arg(dir).arg(debian.unwrap_or("mariadbd"));
+        let mut command = Keeper::wrap(Command::new("sh"), "KILL", dir);
+        command.arg(debian.unwrap_or("mariadbd"));
         command.args(self.file_options()).args([
             format!("--bind-address={}", self.address.ip()),
             format!("--port={}", self.address.port()),
@@ -89,8 +79,7 @@ impl MariaDb {
         command.args(["--skip-name-resolve", "--max-connections=500"]);
         command.arg("--character-set-server=utf8mb4").args(&self.options);
         command.args(nix::unistd::geteuid().is_root().then_some("--user=root"));
-        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(log.expect("open the log"));
-        self.keeper = Some(command.process_group(0).spawn().expect("start MariaDB"));
+        self.keeper = Some(Keeper::start(command));
         let maintenance = self.database("mysql");
         wait_until("MariaDB answers", || maintenance.try_sql("SELECT 1").is_ok());
     }
@@ -165,12 +154,7 @@ impl Database {
             results.drop_result().await?;
             connection.disconnect().await.map(|()| cells)
         };
-        let run = || {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-            runtime.expect("make a runtime").block_on(query)
-        };
-        // On a thread of its own, because the caller may be inside a runtime.
-        std::thread::scope(|scope| scope.spawn(run).join().expect("no panic"))
+        block_on(query)
     }
 
     #[track_caller]

@@ -1,11 +1,10 @@
 //! Throwaway PostgreSQL servers.
 
-use std::fs::{self, File};
-use std::io::Write;
+use std::fs;
 use std::net::SocketAddr;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
@@ -13,19 +12,15 @@ use nix::unistd::{User, geteuid};
 use tempfile::TempDir;
 use tokio_postgres::{Client, NoTls, SimpleQueryMessage};
 
-use crate::{fresh_address, wait_until};
-
-/// Runs the server until its input closes, as it does however the test ends. Without a word
-/// before that, it removes the files too.
-const KEEPER: &str =
-    r#"dir=$1; shift; "$@" & read -r keep; kill -QUIT $!; wait; [ -n "$keep" ] || rm -rf "$dir""#;
+use crate::keeper::Keeper;
+use crate::{block_on, fresh_address, wait_until};
 
 /// A server that trusts every connection. Its superuser is `postgres`.
 pub struct Postgres {
     pub address: SocketAddr,
     dir: TempDir,
     settings: Vec<String>,
-    keeper: Option<Child>,
+    keeper: Option<Keeper>,
 }
 
 impl Postgres {
@@ -67,21 +62,16 @@ impl Postgres {
 
     /// Stops it with no checkpoint, so that it comes back through crash recovery.
     pub fn crash(&mut self) {
-        if let Some(mut keeper) = self.keeper.take() {
-            let _ = keeper.stdin.take().map(|mut input| input.write_all(b"keep\n"));
-            let _ = keeper.wait();
-        }
+        self.keeper = None;
     }
 
     pub fn restart(&mut self) {
         self.crash();
-        let log = File::options().create(true).append(true).open(self.dir.path().join("log"));
-        let mut command = as_owner("sh".into());
-        command.args(["-c", KEEPER, "keeper"]).arg(self.dir.path()).arg(program("postgres"));
+        let mut command = Keeper::wrap(as_owner("sh".into()), "QUIT", self.dir.path());
+        command.arg(program("postgres"));
         command.arg("-D").arg(self.data_dir());
         command.args(self.settings.iter().flat_map(|setting| ["-c", setting]));
-        command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(log.expect("open the log"));
-        self.keeper = Some(command.process_group(0).spawn().expect("start PostgreSQL"));
+        self.keeper = Some(Keeper::start(command));
         let maintenance = self.database("postgres");
         wait_until("PostgreSQL answers", || maintenance.try_sql("SELECT 1").is_ok());
     }
@@ -142,13 +132,7 @@ impl Database {
     }
 
     pub fn try_sql(&self, sql: &str) -> Result<Vec<String>, tokio_postgres::Error> {
-        let run = || {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-            let query = async { self.connect().await?.simple_query(sql).await };
-            runtime.expect("make a runtime").block_on(query)
-        };
-        // On a thread of its own, because the caller may be inside a runtime.
-        let messages = std::thread::scope(|scope| scope.spawn(run).join().expect("no panic"))?;
+        let messages = block_on(async { self.connect().await?.simple_query(sql).await })?;
         let first = |message| match message {
             SimpleQueryMessage::Row(row) => Some(row.get(0).unwrap_or("NULL").to_owned()),
             _ => None,
