@@ -52,6 +52,8 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         .arg("driver")
         .arg(folder.path())
         .env("TMPDIR", &scratch)
+        // The nodes inherit it. Their addresses are not loopback, but their network has no way out.
+        .env("BETROTH_INSECURE", "true")
         .stdin(Stdio::null())
         .process_group(0)
         .spawn()?;
