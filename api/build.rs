@@ -1,13 +1,15 @@
 //! Generates the gRPC types with protox, so that building needs no `protoc`.
 
+use std::path::Path;
+
+use prost::Message;
+
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
-    let files = [
-        "betroth/v1/session.proto",
-        "betroth/v1/admin.proto",
-        "betroth/v1/peer.proto",
-        "betroth/v1/locks.proto",
-    ];
-    tonic_prost_build::configure().compile_fds(protox::compile(files, ["proto"])?)?;
+    let files = ["access", "admin", "locks", "peer", "queues", "services", "session"];
+    let files = protox::compile(files.map(|name| format!("betroth/v1/{name}.proto")), ["proto"])?;
+    let path = Path::new(&std::env::var("OUT_DIR")?).join("descriptors.bin");
+    std::fs::write(path, files.encode_to_vec())?;
+    tonic_prost_build::configure().compile_fds(files)?;
     Ok(())
 }

@@ -6,6 +6,8 @@ use std::error::Error;
 pub const MAX_REQUEST_BYTES: usize = 4 << 20;
 /// The largest gRPC message that a node sends.
 pub const MAX_RESPONSE_BYTES: usize = 32 << 20;
+/// The `.proto` files, as an encoded `FileDescriptorSet`.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
 pub mod v1 {
     tonic::include_proto!("betroth.v1");

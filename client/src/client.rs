@@ -19,7 +19,7 @@ pub(crate) const LONGEST_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
 /// the last clone and the last transaction are gone.
 #[derive(Clone)]
 pub struct Client {
-    anchor: Arc<Anchor>,
+    pub(crate) anchor: Arc<Anchor>,
 }
 
 /// A [`Client`]'s settings.

@@ -37,6 +37,8 @@ pub mod locks;
 mod manager;
 pub mod mariadb;
 pub mod postgres;
+pub mod queues;
+pub mod services;
 mod session;
 mod standing;
 mod subordinate;
@@ -44,7 +46,7 @@ mod transaction;
 
 pub use betroth_commit::{ContextProblem, ParseIdError, Tid, Xid};
 pub use betroth_resources::{OnePhase, Rows, Value};
-pub use client::{Builder, Client};
+pub use client::*;
 pub use connection::Enlistable;
 pub use error::Error;
 pub use manager::{Manager, ResourceManager, StoreError, Vote};

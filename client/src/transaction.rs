@@ -18,10 +18,10 @@ use crate::{Error, Rows, Tid, Value, Xid, convert, lock};
 /// A transaction. Dropping it aborts it, without waiting.
 #[must_use = "a transaction aborts unless it is committed"]
 pub struct Transaction {
-    anchor: Arc<Anchor>,
-    lease: Arc<Lease>,
+    pub(crate) anchor: Arc<Anchor>,
+    pub(crate) lease: Arc<Lease>,
     tid: Tid,
-    deadline: Instant,
+    pub(crate) deadline: Instant,
     announce: Once,
     /// `None` once an [`Ending`] has taken over.
     work: Mutex<Option<Work>>,
@@ -35,6 +35,8 @@ struct Work {
     rollback_only: bool,
     /// The node is known to have its deadline.
     published: bool,
+    /// Calls to the node that have had no answer. At the commit, they were given up midway.
+    unanswered: u32,
 }
 
 /// A transaction that committed.
@@ -134,7 +136,33 @@ impl Transaction {
             self.work(|work| work.rollback_only).then(|| "it was marked rollback-only".into());
         let half = self.work(|work| work.branches.iter().any(|branch| !branch.begun));
         let half = half.then(|| HALF_ENLISTED.into());
-        self.check_alive().err().map(Error::into_reason).or(half).or(marked)
+        let given_up = self.work(|work| work.unanswered > 0);
+        let given_up = given_up.then(|| "a call in it was given up midway".into());
+        self.check_alive().err().map(Error::into_reason).or(half).or(given_up).or(marked)
+    }
+
+    /// From now on it can only abort.
+    pub(crate) fn doom(&self, reason: impl Into<String>) -> Error {
+        self.aborted(self.work(|work| work.doom.get_or_insert(reason.into()).clone()))
+    }
+
+    /// Has the node do some of its work, given its TID. If the answer is lost, says to try again,
+    /// or is not waited for, it can only abort. Any other refusal leaves it as it was.
+    pub(crate) async fn work_at_node(
+        &self,
+        request: impl FnOnce(String) -> request::Kind,
+    ) -> Result<Option<reply::Kind>, Error> {
+        self.check_alive()?;
+        let request = request(self.tid().to_string());
+        self.work(|work| work.unanswered += 1);
+        let answer = self.ask_in_time(request).await;
+        self.work(|work| work.unanswered -= 1);
+        match answer {
+            Err(Error::Aborted { reason, .. } | Error::Unavailable(reason)) => {
+                Err(self.doom(reason))
+            }
+            answer => answer,
+        }
     }
 
     pub(crate) async fn hand_in(self) -> Result<(), Error> {
@@ -146,11 +174,11 @@ impl Transaction {
         change(lock(&self.work).as_mut().expect("an ending consumes the transaction"))
     }
 
-    fn aborted(&self, reason: impl Into<String>) -> Error {
+    pub(crate) fn aborted(&self, reason: impl Into<String>) -> Error {
         Error::Aborted { tid: self.tid, reason: reason.into() }
     }
 
-    fn check_alive(&self) -> Result<(), Error> {
+    pub(crate) fn check_alive(&self) -> Result<(), Error> {
         match self.work(|work| work.doom.clone()) {
             Some(reason) => Err(self.aborted(reason)),
             None if Instant::now() >= self.deadline => Err(self.aborted(format!(

@@ -197,6 +197,12 @@ pub enum Refusal {
     Unavailable(String),
     #[error("{1}")]
     Context(ContextProblem, String),
+    /// The caller's token does not allow it.
+    #[error("{0}")]
+    Denied(String),
+    /// A stated limit is reached.
+    #[error("{0}")]
+    Limit(String),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

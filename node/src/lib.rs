@@ -4,19 +4,25 @@
 
 #![doc(hidden)]
 
+mod access;
+mod console;
 mod databases;
 mod draining;
 mod engine;
+mod forwarding;
 mod links;
 mod locks;
 mod managers;
+mod monitoring;
 mod node;
 mod orders;
 mod peers;
 mod quarantine;
+mod queues;
 mod rebuild;
 mod router;
 mod server;
+mod services;
 mod sql;
 mod start;
 mod upkeep;

@@ -24,4 +24,7 @@ pub(crate) struct Node {
     pub managers: Managers,
     pub links: Links,
     pub locks: Locks,
+    pub queues: crate::queues::Queues,
+    pub services: crate::services::Services,
+    pub console: crate::console::Console,
 }

@@ -22,17 +22,36 @@ use crate::sql;
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum PeerCall {
     /// `Result<Reply, Refusal>`
-    Request { log: LogId, request: Request },
+    Request {
+        log: LogId,
+        request: Request,
+    },
     /// `Result<Bytes, Refusal>`. The bytes are a `v1::Execute`, and a `v1::Results`.
-    Execute { tid: Tid, steps: Bytes },
+    Execute {
+        tid: Tid,
+        steps: Bytes,
+    },
     /// `Option<u64>`: the instance of the resource manager, if it is connected there.
-    Locate { name: String },
+    Locate {
+        name: String,
+    },
     /// `Delivery`
-    Deliver { name: String, verb: i32, xid: Xid },
+    Deliver {
+        name: String,
+        verb: i32,
+        xid: Xid,
+    },
     /// [`NodeReport`]
     Report,
     /// `Option<Vec<Listed>>`: the locks of the sessions there.
-    ListLocks { path: Vec<String>, limit: usize },
+    ListLocks {
+        path: Vec<String>,
+        limit: usize,
+    },
+    Queue(crate::queues::PeerCall),
+    Service(crate::services::PeerCall),
+    Console(crate::console::PeerCall),
+    Lock(crate::locks::PeerCall),
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -110,7 +129,7 @@ impl Handler for PeerHandler {
     }
 }
 
-async fn answer(node: &Node, call: PeerCall) -> Bytes {
+async fn answer(node: &Arc<Node>, call: PeerCall) -> Bytes {
     match call {
         PeerCall::Request { log, request } => encode(&node.ask_here(log, request).await),
         PeerCall::Execute { tid, steps } => {
@@ -123,6 +142,10 @@ async fn answer(node: &Node, call: PeerCall) -> Bytes {
             encode(&node.managers.deliver_here(&name, verb, xid).await)
         }
         PeerCall::ListLocks { path, limit } => encode(&node.locks.list_here(path, limit).await),
+        PeerCall::Queue(call) => crate::queues::answer(node, call).await,
+        PeerCall::Service(call) => crate::services::answer(node, call).await,
+        PeerCall::Console(call) => crate::console::answer(node, call).await,
+        PeerCall::Lock(call) => crate::locks::answer(node, call).await,
         PeerCall::Report => encode(&node.report().await),
     }
 }

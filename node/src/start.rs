@@ -110,9 +110,17 @@ async fn serve(config: Config, terminated: &OnceCell<CancellationToken>) -> anyh
         managers: Default::default(),
         links: Default::default(),
         locks: Default::default(),
+        queues: Default::default(),
+        services: Default::default(),
+        console: Default::default(),
     });
     handler.serve(node.clone());
     tokio::spawn(crate::locks::run(node.clone()));
+    tokio::spawn(crate::queues::run(node.clone()));
+    tokio::spawn(crate::forwarding::run(node.clone()));
+    tokio::spawn(crate::services::run(node.clone()));
+    tokio::spawn(crate::console::run(node.clone()));
+    tokio::spawn(crate::monitoring::run(node.clone()));
     tokio::spawn(quarantine::release_drained(node.clone(), volume));
     tokio::spawn(crate::managers::announce_takeovers(node.clone()));
     let mut hosting = betroth_hosting::Config::new(betroth_resources::redact);

@@ -67,6 +67,10 @@ pub enum Command {
     Restore { logs: Vec<super::FoundLog> },
     /// Opens, moves or closes an application's lock session.
     LockSession(betroth_types::SessionChange),
+    /// Makes or revokes a token.
+    Token(super::TokenChange),
+    /// Changes what is known of a service.
+    Service(super::ServiceChange),
 }
 
 /// The answer to a command that was carried out, now or earlier.
@@ -152,4 +156,6 @@ pub enum Refusal {
     WriterIsUp { name: String },
     #[error("writer {writer} holds no extents; see `betroth volume quarantine`")]
     UnknownWriter { writer: WriterId },
+    #[error("{why}")]
+    Other { why: String },
 }

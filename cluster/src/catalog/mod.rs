@@ -14,6 +14,8 @@ mod nodes;
 mod peers;
 mod resources;
 mod restoring;
+mod services;
+mod tokens;
 
 use std::collections::BTreeMap;
 
@@ -28,6 +30,8 @@ pub use nodes::{Node, Writer};
 pub use peers::Peer;
 pub use resources::{Resource, ResourceKind};
 pub use restoring::{FORMER_WRITERS, FoundLog};
+pub use services::*;
+pub use tokens::*;
 
 pub(crate) const MAX_VOTERS: usize = 5;
 const MAX_NAME_CHARS: usize = 64;
@@ -71,6 +75,8 @@ pub struct Catalog {
     pub resources: BTreeMap<String, Resource>,
     pub peers: BTreeMap<String, Peer>,
     pub lock_sessions: betroth_types::LockSessions,
+    pub tokens: Tokens,
+    pub services: Services,
 }
 
 impl Catalog {
@@ -111,6 +117,8 @@ impl Catalog {
                     u64::from(change.apply(&mut self.lock_sessions, &mut self.view, &up));
                 Ok(Reply::Done)
             }
+            Command::Token(ref change) => self.change_tokens(change),
+            Command::Service(ref change) => self.change_services(change),
             Command::RemovePeer { cluster } => Ok(self.remove_peer(cluster)),
             Command::Drain { member } => Ok(self.ask_to_drain(member)),
             Command::Remove { node } => self.remove(node),

@@ -79,7 +79,7 @@ async fn garbage_closes_its_own_connection_and_nothing_else() {
         framed(Kind::Message, 0, b"before any handshake"),
     ];
     for bytes in garbage {
-        assert_eq!(provoke(&nodes[0], &bytes).await, []);
+        assert_eq!(provoke(&nodes[0], &bytes).await, b"");
     }
     let newer = provoke(&nodes[0], &framed(Kind::Greeting, 2, b"")).await;
     assert_eq!(newer, framed(Kind::Greeting, 1, b""));

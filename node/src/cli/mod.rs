@@ -3,9 +3,14 @@
 mod accounts;
 mod address;
 mod admin;
+mod audit;
 mod bench;
+mod cert;
 mod cluster;
+mod completions;
+mod credentials;
 mod demo;
+mod doctor;
 mod drill;
 mod exec;
 mod exit;
@@ -16,16 +21,22 @@ mod local_cluster;
 mod lock;
 mod lock_run;
 mod log;
+mod logging;
 mod node;
 mod output;
 mod peer;
 mod quarantine;
+mod queue;
 mod resource;
+mod service;
+mod settings;
 mod status;
+mod token;
+mod topic;
 mod txn;
 mod volume;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use admin::Admin;
 use exit::{Exit, Failure};
@@ -51,6 +62,8 @@ struct Cli {
     /// Print one JSON object, for an error too
     #[arg(long, global = true, help_heading = "Global options")]
     json: bool,
+    #[command(flatten)]
+    credentials: credentials::Args,
 }
 
 const ABOUT: &str = "\
@@ -91,21 +104,45 @@ enum Command {
     /// Run a command under a lock, and see who holds which
     #[command(subcommand)]
     Lock(lock::Command),
+    /// Make queues, and put and take messages
+    #[command(subcommand)]
+    Queue(queue::Command),
+    /// Make topics, which fan each message out to several queues
+    #[command(subcommand)]
+    Topic(topic::Command),
+    /// List, call and run transactional services
+    #[command(subcommand)]
+    Service(service::Command),
+    /// Make, list and revoke the tokens that callers and joining nodes show
+    #[command(subcommand)]
+    Token(token::Command),
+    /// Make a certificate authority, and certificates for nodes
+    #[command(subcommand)]
+    Cert(cert::Command),
+    /// Show who forced, forgot or changed what
+    Audit(audit::Args),
+    /// Check the disk, the peers and the resources, and say how to fix what is wrong
+    Doctor(doctor::Args),
     /// Read the logs straight from the volume
     #[command(subcommand)]
     Log(log::Command),
     /// Measure throughput, latency and takeover time
     #[command(subcommand)]
     Bench(bench::Command),
+    /// Print a completion script for a shell
+    Completions(completions::Args),
 }
 
 pub fn main() -> Exit {
-    let cli = match Cli::try_parse() {
+    let cli = match settings::parse::<Cli>() {
         Ok(cli) => cli,
         Err(error) => return not_a_command(&error),
     };
     let out = Output { json: cli.json };
-    run(cli.command, &cli.endpoints, out).unwrap_or_else(|error| out.error(&error))
+    let ready = credentials::install(cli.credentials);
+    ready
+        .and_then(|()| run(cli.command, &cli.endpoints, out))
+        .unwrap_or_else(|error| out.error(&error))
 }
 
 fn run(command: Command, endpoints: &[String], out: Output) -> anyhow::Result<Exit> {
@@ -122,6 +159,14 @@ fn run(command: Command, endpoints: &[String], out: Output) -> anyhow::Result<Ex
         Command::Exec(args) => block_on(exec::run(args, endpoints, out)),
         Command::Txn(command) => block_on(txn::run(command, &admin, out)),
         Command::Lock(command) => block_on(lock::run(command, endpoints, out)),
+        Command::Queue(command) => block_on(queue::run(command, endpoints, out)),
+        Command::Topic(command) => block_on(topic::run(command, endpoints, out)),
+        Command::Service(command) => block_on(service::run(command, endpoints, out)),
+        Command::Token(command) => block_on(token::run(command, endpoints, out)),
+        Command::Cert(command) => block_on(cert::run(command, out)),
+        Command::Audit(args) => block_on(audit::run(args, endpoints, out)),
+        Command::Doctor(args) => block_on(doctor::run(args, endpoints, out)),
+        Command::Completions(args) => block_on(completions::run(args, Cli::command(), out)),
         Command::Bench(command) => block_on(bench::run(command, endpoints, out)),
     }
 }
@@ -147,8 +192,6 @@ fn not_a_command(error: &clap::Error) -> Exit {
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     #[test]

@@ -1,6 +1,5 @@
 //! `betroth node`.
 
-use std::io::{self, IsTerminal};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,10 +7,9 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
-use tracing_subscriber::EnvFilter;
 
 use super::admin::Admin;
-use super::exit::{Exit, Failure};
+use super::exit::Exit;
 use super::output::Output;
 use super::{address, block_on, leaving};
 
@@ -92,6 +90,8 @@ pub struct Start {
     /// Die with the parent, whose pid this is. For the nodes that `demo` and `bench` start.
     #[arg(long, hide = true, value_name = "PID")]
     die_with: Option<u32>,
+    #[command(flatten)]
+    logging: super::logging::Args,
 }
 
 fn silence_timeout(text: &str) -> Result<Duration, String> {
@@ -118,7 +118,7 @@ fn start(start: Start) -> anyhow::Result<Exit> {
         prctl::set_pdeathsig(Signal::SIGKILL).context("cannot tie this node to its parent")?;
         ensure!(std::os::unix::process::parent_id() == parent, "process {parent} has ended");
     }
-    log_to_stderr()?;
+    super::logging::start(&start.logging)?;
     betroth::run(betroth::Config {
         name: start.name,
         data_dir: start.data_dir,
@@ -136,23 +136,4 @@ fn start(start: Start) -> anyhow::Result<Exit> {
         write_delay: start.write_delay,
     })?;
     Ok(Exit::Done)
-}
-
-fn log_to_stderr() -> Result<(), Failure> {
-    // Later directives win, so BETROTH_LOG=debug alone does not turn the libraries up.
-    let asked = std::env::var("BETROTH_LOG").unwrap_or_default();
-    let directives = format!("info,openraft=off,h2=warn,hyper_util=warn,tower=warn,{asked}");
-    let filter = EnvFilter::try_new(directives.trim_end_matches(',')).map_err(|error| {
-        let advice = "try `debug` or `info,openraft=info`";
-        Failure::usage(format!("BETROTH_LOG={asked} is not a log filter ({error}); {advice}"))
-    })?;
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
-        .with_target(!asked.is_empty())
-        // It would report a closed stderr on stderr, and panic.
-        .log_internal_errors(false)
-        .init();
-    Ok(())
 }

@@ -249,3 +249,28 @@ impl Serving {
         }
     }
 }
+
+#[derive(utoipa::OpenApi)]
+pub(crate) struct Api;
+
+pub(crate) fn routes() -> axum::Router<Arc<Node>> {
+    axum::Router::new()
+}
+
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
+pub(crate) enum PeerCall {}
+
+pub(crate) async fn answer(_: &Arc<Node>, call: PeerCall) -> bytes::Bytes {
+    match call {}
+}
+
+pub(crate) fn dispatch(
+    _: &Arc<Node>,
+    _: &crate::access::Caller,
+    _: betroth_api::v1::TransactionLock,
+    ticket: crate::server::Ticket,
+) {
+    ticket.answer(Err(betroth_commit::Refusal::Invalid(
+        "this node does not know that request".into(),
+    )));
+}

@@ -32,6 +32,9 @@ fn ok(body: Value) -> Answer {
     Ok((StatusCode::OK, Json(body)))
 }
 
+#[derive(utoipa::OpenApi)]
+pub(crate) struct Api;
+
 pub(super) fn router(node: Arc<Node>) -> Router {
     Router::new()
         .route("/v1/transactions", post(begin))
@@ -43,6 +46,11 @@ pub(super) fn router(node: Arc<Node>) -> Router {
         .route("/v1/transactions/{tid}/rollback-only", post(mark_rollback_only))
         .route("/v1/execute", post(execute_whole))
         .merge(super::locks_http::routes())
+        .merge(super::queues::routes())
+        .merge(crate::locks::routes())
+        .merge(crate::services::routes())
+        .merge(crate::console::routes())
+        .merge(crate::monitoring::routes())
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(metrics))
@@ -58,20 +66,20 @@ pub(super) fn router(node: Arc<Node>) -> Router {
         .with_state(node)
 }
 
-pub(super) struct Failure {
+pub(crate) struct Failure {
     status: StatusCode,
     body: Value,
 }
 
 impl Failure {
-    pub(super) fn new(status: StatusCode, code: &str, message: impl ToString) -> Failure {
+    pub(crate) fn new(status: StatusCode, code: &str, message: impl ToString) -> Failure {
         Failure {
             status,
             body: json!({ "error": { "code": code, "message": message.to_string() } }),
         }
     }
 
-    fn unknown(tid: Tid, why: impl std::fmt::Display) -> Failure {
+    pub(crate) fn unknown(tid: Tid, why: impl std::fmt::Display) -> Failure {
         let message = format!("the outcome of {tid} is unknown: {why}");
         let mut failure = Failure::new(StatusCode::GATEWAY_TIMEOUT, "outcome_unknown", message);
         failure.body["tid"] = tid.to_string().into();
@@ -88,6 +96,8 @@ impl From<Refusal> for Failure {
             Code::Refused => (StatusCode::CONFLICT, "refused"),
             Code::Aborted => (StatusCode::CONFLICT, "aborted"),
             Code::Full => (StatusCode::INSUFFICIENT_STORAGE, "volume_full"),
+            Code::Denied => (StatusCode::FORBIDDEN, "denied"),
+            Code::Limit => (StatusCode::TOO_MANY_REQUESTS, "limit"),
             Code::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
             Code::ContextMalformed => (StatusCode::BAD_REQUEST, "context_malformed"),
             Code::ContextExpired => (StatusCode::CONFLICT, "context_expired"),
@@ -105,7 +115,7 @@ impl IntoResponse for Failure {
 }
 
 /// A JSON object. An empty body stands for `{}`.
-pub(super) struct Body<T>(pub T);
+pub(crate) struct Body<T>(pub T);
 
 impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
     type Rejection = Failure;

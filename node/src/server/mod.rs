@@ -3,17 +3,18 @@
 mod admin;
 mod clusters;
 pub(crate) mod envelopes;
-mod http;
-mod json;
+pub(crate) mod http;
+pub(crate) mod json;
 mod link;
 mod locks;
 mod locks_http;
-mod metrics;
-mod proto;
+pub(crate) mod metrics;
+pub(crate) mod proto;
+pub(crate) mod queues;
 mod resources;
 mod session;
-mod status;
-mod transactions;
+pub(crate) mod status;
+pub(crate) mod transactions;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,6 +25,7 @@ use betroth_api::v1::transactions_server::TransactionsServer;
 use betroth_api::{MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES};
 pub use json::results as results_to_json;
 pub(crate) use link::Link;
+pub(crate) use session::Ticket;
 use tokio::net::TcpListener;
 use tonic::service::Routes;
 use tonic::transport::Server;
@@ -49,7 +51,9 @@ pub(crate) async fn serve(
     let peers = PeersServer::new(clusters::Gateway(node.clone()))
         .max_decoding_message_size(MAX_REQUEST_BYTES)
         .max_encoding_message_size(MAX_RESPONSE_BYTES);
-    let routes = Routes::from(http::router(node.clone())).add_service(locks::service(node));
+    let routes = queues::add_rpcs(Routes::from(http::router(node.clone())), &node);
+    let routes = crate::services::add_rpcs(routes, &node);
+    let routes = crate::monitoring::add_rpcs(routes, &node).add_service(locks::service(node));
     Server::builder()
         .accept_http1(true)
         .http2_keepalive_interval(Some(PING_INTERVAL))

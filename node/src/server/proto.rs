@@ -9,11 +9,11 @@ use betroth_commit::{
 };
 use tonic::Status;
 
-pub(super) fn parse_tid(text: &str) -> Result<Tid, Refusal> {
+pub(crate) fn parse_tid(text: &str) -> Result<Tid, Refusal> {
     text.parse().map_err(|error| Refusal::Invalid(format!("{text:.80} is {error}")))
 }
 
-pub(super) fn prepared_branches(
+pub(crate) fn prepared_branches(
     branches: Vec<v1::PreparedBranch>,
 ) -> Result<Vec<PreparedBranch>, Refusal> {
     let convert = |v1::PreparedBranch { number, resource, local_id, .. }| {
@@ -26,7 +26,7 @@ pub(super) fn prepared_branches(
 }
 
 /// `leased` is the count that was asked for, if the request was for a lease.
-pub(super) fn reply(reply: Reply, leased: u32) -> Option<reply::Kind> {
+pub(crate) fn reply(reply: Reply, leased: u32) -> Option<reply::Kind> {
     Some(match reply {
         Reply::Done | Reply::Transactions { .. } | Reply::Response(_) => return None,
         Reply::Attached { time_left_ms, .. } => {
@@ -45,11 +45,11 @@ pub(super) fn reply(reply: Reply, leased: u32) -> Option<reply::Kind> {
     })
 }
 
-pub(super) fn finding(Finding { at, hazard, text }: Finding) -> v1::Finding {
+pub(crate) fn finding(Finding { at, hazard, text }: Finding) -> v1::Finding {
     v1::Finding { tid: at.to_string(), hazard, text }
 }
 
-pub(super) fn state_of(wire: v1::State) -> Option<State> {
+pub(crate) fn state_of(wire: v1::State) -> Option<State> {
     let decided = [Outcome::Committed, Outcome::Aborted].map(State::Decided);
     let others = [State::Active, State::Preparing, State::Prepared, State::Unknown];
     decided.into_iter().chain(others).find(|candidate| state(*candidate) == wire)
@@ -66,19 +66,21 @@ fn state(state: State) -> v1::State {
     }
 }
 
-pub(super) fn code(refusal: &Refusal) -> Code {
+pub(crate) fn code(refusal: &Refusal) -> Code {
     match refusal {
         Refusal::Invalid(_) => Code::Invalid,
         Refusal::NoSuchTransaction(_) | Refusal::NoSuchResource(_) => Code::NotFound,
         Refusal::Refused(_) => Code::Refused,
         Refusal::Aborted(_) => Code::Aborted,
         Refusal::Full => Code::Full,
+        Refusal::Denied(_) => Code::Denied,
+        Refusal::Limit(_) => Code::Limit,
         Refusal::NotHere | Refusal::Unavailable(_) => Code::Unavailable,
         Refusal::Context(problem, _) => convert::context_code(*problem),
     }
 }
 
-pub(super) fn error_of(refusal: Refusal) -> v1::Error {
+pub(crate) fn error_of(refusal: Refusal) -> v1::Error {
     let code = code(&refusal).into();
     let message = match refusal {
         Refusal::Aborted(reason) => reason,
@@ -87,7 +89,7 @@ pub(super) fn error_of(refusal: Refusal) -> v1::Error {
     v1::Error { code, message }
 }
 
-pub(super) fn status(refusal: Refusal) -> Status {
+pub(crate) fn status(refusal: Refusal) -> Status {
     let code = match code(&refusal) {
         Code::Invalid | Code::Unspecified | Code::ContextMalformed => tonic::Code::InvalidArgument,
         Code::NotFound | Code::ContextUnknownCluster => tonic::Code::NotFound,
@@ -95,13 +97,14 @@ pub(super) fn status(refusal: Refusal) -> Status {
             tonic::Code::FailedPrecondition
         }
         Code::Aborted => tonic::Code::Aborted,
-        Code::Full => tonic::Code::ResourceExhausted,
+        Code::Full | Code::Limit => tonic::Code::ResourceExhausted,
+        Code::Denied => tonic::Code::PermissionDenied,
         Code::Unavailable => tonic::Code::Unavailable,
     };
     Status::new(code, refusal.to_string())
 }
 
-pub(super) fn transaction(view: TransactionView, host: String) -> v1::Transaction {
+pub(crate) fn transaction(view: TransactionView, host: String) -> v1::Transaction {
     v1::Transaction {
         tid: view.tid.to_string(),
         state: state(view.standing.state).into(),

@@ -17,6 +17,7 @@ use tonic::{Response, Status, Streaming};
 
 use super::link::Link;
 use super::proto::{self, parse_tid};
+use crate::access::Caller;
 use crate::managers;
 use crate::node::Node;
 
@@ -47,7 +48,8 @@ impl Transactions for Sessions {
         let tenure = self.node.own_tenure(READY_PATIENCE).await.map_err(proto::status)?;
         let id = SessionId(self.last_id.fetch_add(1, Ordering::Relaxed));
         let (link, frames) = Link::new();
-        let session = Session { node: self.node.clone(), id, tenure, link, name: OnceLock::new() };
+        let (node, name, caller) = (self.node.clone(), OnceLock::new(), Caller::of(&request));
+        let session = Session { node, id, tenure, link, name, caller, queues: Default::default() };
         tokio::spawn(Arc::new(session).run(request.into_inner()));
         let engine = self.node.engine.clone();
         let mark = move |frame| v1::NodeFrame { draining: engine.is_draining(), ..frame };
@@ -63,19 +65,21 @@ struct Session {
     link: Arc<Link>,
     /// The resource manager that it has declared itself to be.
     name: OnceLock<String>,
+    caller: Caller,
+    queues: super::queues::SessionCalls,
 }
 
 /// The right to answer one request.
-struct Ticket {
-    id: u64,
-    link: Arc<Link>,
+pub(crate) struct Ticket {
+    pub id: u64,
+    pub link: Arc<Link>,
     permit: OwnedSemaphorePermit,
 }
 
 type Answer = Result<Option<reply::Kind>, Refusal>;
 
 impl Ticket {
-    fn answer(self, answer: Answer) {
+    pub fn answer(self, answer: Answer) {
         if self.id != 0 {
             let kind =
                 answer.unwrap_or_else(|refusal| Some(reply::Kind::Error(proto::error_of(refusal))));
@@ -139,6 +143,15 @@ impl Session {
             }),
             Some(Kind::Finished(finished)) => {
                 parse_tid(&finished.tid).map(|tid| Request::Finished { session, tid })
+            }
+            Some(Kind::Queue(call)) => {
+                return self.queues.dispatch(&self.node, &self.caller, call, ticket);
+            }
+            Some(Kind::Service(call)) => {
+                return crate::services::dispatch(&self.node, &self.caller, call, ticket);
+            }
+            Some(Kind::Lock(call)) => {
+                return crate::locks::dispatch(&self.node, &self.caller, call, ticket);
             }
             other => {
                 let session = self.clone();

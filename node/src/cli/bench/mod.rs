@@ -5,6 +5,8 @@ mod etcd;
 mod idle;
 mod load;
 mod lock;
+mod overload;
+mod queue;
 mod takeover;
 mod transfer;
 mod tree;
@@ -28,6 +30,10 @@ pub enum Command {
     Tree(tree::Args),
     /// Start three nodes, and etcd if it is installed, and compare their rates of locking
     Lock(lock::Args),
+    /// Compare a queue with a PostgreSQL table, and take a long queue over
+    Queue(queue::Args),
+    /// Offer a node far more than it can serve, and watch its memory
+    Overload(overload::Args),
 }
 
 pub async fn run(command: Command, endpoints: &[String], out: Output) -> anyhow::Result<Exit> {
@@ -39,6 +45,8 @@ pub async fn run(command: Command, endpoints: &[String], out: Output) -> anyhow:
         Command::Commit(size) => commit::run(size, endpoints, out).await?,
         Command::Takeover(args) => takeover::run(args, out).await?,
         Command::Lock(args) => lock::run(args, out).await?,
+        Command::Queue(args) => return queue::run(args, endpoints, out).await,
+        Command::Overload(args) => return overload::run(args, endpoints, out).await,
         Command::Tree(args) => tree::run(args, out).await?,
     }
     Ok(Exit::Done)

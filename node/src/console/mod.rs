@@ -1,0 +1,21 @@
+//! The console.
+
+use std::sync::Arc;
+
+use crate::node::Node;
+
+#[derive(Default)]
+pub(crate) struct Console {}
+
+pub(crate) fn routes() -> axum::Router<Arc<Node>> {
+    axum::Router::new()
+}
+
+pub(crate) async fn run(_: Arc<Node>) {}
+
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
+pub(crate) enum PeerCall {}
+
+pub(crate) async fn answer(_: &Arc<Node>, call: PeerCall) -> bytes::Bytes {
+    match call {}
+}

@@ -1,0 +1,1 @@
+//! Recoverable queues, as a state machine.
