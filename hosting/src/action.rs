@@ -6,11 +6,12 @@ use betroth_cluster::catalog::{self, Command};
 use betroth_commit::{self as commit, CallId, Refusal, Reply};
 use betroth_sharedlog::{IoId, IoOp};
 use betroth_types::{LogId, NodeId, Tenure};
+use serde::{Deserialize, Serialize};
 
 use crate::Counters;
 
 /// A tenure, and the log that it is of.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TenureId {
     pub log: LogId,
     pub tenure: Tenure,
@@ -56,6 +57,7 @@ pub enum Action {
 #[derive(Debug, Default)]
 pub(crate) struct Outbox {
     pub actions: VecDeque<Action>,
+    pub queue_answers: VecDeque<(CallId, betroth_queue::Answer)>,
     pub counters: Counters,
     /// In the order issued, each with the time of its issue.
     pub io: BTreeMap<IoTag, (TenureId, IoId, u64)>,

@@ -4,12 +4,13 @@
 //! - A log has at most one tenure here that has not ended: the one that its seat is serving.
 //! - A new incarnation starts with no locks and no tenures.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use betroth_cluster::catalog::{self, Catalog, Command};
 use betroth_commit::{self as commit, CallId, Census, Event, Manager, Refusal, Request};
 use betroth_lockmgr::{self as lockmgr, LockManager, Mode, Token};
+use betroth_queue as queue;
 use betroth_sharedlog::{Buffer, IoError, Layout};
 use betroth_types::{LogId, Member, NodeId, Time};
 use serde::{Deserialize, Serialize};
@@ -47,6 +48,10 @@ pub struct Report {
     pub census: Census,
     pub log_problems: BTreeMap<LogId, String>,
     pub resource_problems: BTreeMap<String, String>,
+    /// The queues that it hosts.
+    pub queues: BTreeMap<String, queue::Stats>,
+    /// The logs that it could not take over because they are damaged.
+    pub damaged_logs: BTreeSet<LogId>,
 }
 
 struct Incarnation {
@@ -167,6 +172,16 @@ impl Host {
             Some(manager) => manager.request(call, request, now),
             None => self.out.actions.push_back(Action::Reply(call, Err(Refusal::NotHere))),
         }
+    }
+
+    /// Puts a request to one tenure of a queue. It gets one [`Host::poll_queue_answer`].
+    pub fn ask_queue(&mut self, call: CallId, _: TenureId, _: queue::Request) {
+        self.out.queue_answers.push_back((call, Err(queue::Refusal::NotHere)));
+    }
+
+    /// Call it once [`Host::poll`] has nothing more.
+    pub fn poll_queue_answer(&mut self) -> Option<(CallId, queue::Answer)> {
+        self.out.queue_answers.pop_front()
     }
 
     /// Reports on an [`Action::Order`]. A tenure that has ended ignores it.

@@ -18,4 +18,4 @@ pub use action::{Action, Answer, IoTag, ProposalId, TenureId};
 pub use catalog_copy::{CatalogCopy, CopiedNode, CopiedResource};
 pub use counters::{Counters, Messages};
 pub use host::{Config, Host, Report};
-pub use route::route;
+pub use route::{route, route_queue};

@@ -1,8 +1,11 @@
-//! Which node answers for a transaction.
+//! Which node answers for a transaction or a queue.
 
 use betroth_cluster::catalog::Catalog;
 use betroth_commit::{Refusal, Tid};
+use betroth_queue as queue;
 use betroth_types::NodeId;
+
+use crate::TenureId;
 
 /// `None` while its log is changing hands. A refusal is only as fresh as `catalog`.
 pub fn route(catalog: &Catalog, tid: Tid) -> Result<Option<NodeId>, Refusal> {
@@ -13,4 +16,15 @@ pub fn route(catalog: &Catalog, tid: Tid) -> Result<Option<NodeId>, Refusal> {
         return Err(Refusal::NoSuchTransaction(tid));
     }
     Ok(catalog.host_of(tid.log).map(|host| host.node))
+}
+
+/// As [`route`], with the tenure that a request must be put to.
+pub fn route_queue(
+    catalog: &Catalog,
+    name: &str,
+) -> Result<Option<(NodeId, TenureId)>, queue::Refusal> {
+    let missing = || queue::Refusal::NoSuchQueue(name.chars().take(160).collect());
+    let log = catalog.queues.get(name).ok_or_else(missing)?.log;
+    let tenure = catalog.logs.get(&log).and_then(|log| log.active_tenure());
+    Ok(catalog.host_of(log).zip(tenure).map(|(host, tenure)| (host.node, TenureId { log, tenure })))
 }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use betroth_commit::{CallId, Event, Refusal, Reply, Request};
 use betroth_hosting::{Action, Answer, Host, IoTag, ProposalId, Report, TenureId};
+use betroth_queue as queue;
 use betroth_sharedlog::Disk;
 use betroth_types::{LogId, NodeId, Time};
 use tokio::net::unix::pipe;
@@ -22,9 +23,11 @@ const TICK: Duration = Duration::from_millis(25);
 const INPUTS_PER_ROUND: usize = 1024;
 
 type Replier = Box<dyn FnOnce(Result<Reply, Refusal>) + Send>;
+type QueueReplier = Box<dyn FnOnce(queue::Answer) + Send>;
 
 enum Input {
     Request { log: LogId, request: Request, replier: Option<Replier> },
+    Queue { id: TenureId, request: queue::Request, replier: QueueReplier },
     Event(TenureId, Event),
     Proposed(ProposalId, Answer),
     Lock(NodeId, betroth_lockmgr::Message),
@@ -44,6 +47,7 @@ pub(crate) struct EngineLoop {
     inbox: mpsc::UnboundedReceiver<Input>,
     ready: watch::Sender<Option<TenureId>>,
     repliers: HashMap<u64, Replier>,
+    queue_repliers: HashMap<u64, QueueReplier>,
     calls: u64,
     drained: Option<oneshot::Sender<()>>,
 }
@@ -52,8 +56,14 @@ impl Engine {
     pub fn new() -> (Engine, EngineLoop) {
         let (sender, inbox) = mpsc::unbounded_channel();
         let (ready, watcher) = watch::channel(None);
-        let engine_loop =
-            EngineLoop { inbox, ready, repliers: HashMap::new(), calls: 0, drained: None };
+        let engine_loop = EngineLoop {
+            inbox,
+            ready,
+            repliers: HashMap::new(),
+            queue_repliers: HashMap::new(),
+            calls: 0,
+            drained: None,
+        };
         (Engine { inbox: sender, ready: watcher, draining: Arc::default() }, engine_loop)
     }
 
@@ -96,6 +106,27 @@ impl Engine {
         let (sender, receiver) = oneshot::channel();
         self.submit(log, request, |reply| drop(sender.send(reply)));
         receiver.await.unwrap_or(Err(Refusal::NotHere))
+    }
+
+    /// Puts a request to one tenure of a queue, once.
+    pub fn submit_to_queue(
+        &self,
+        id: TenureId,
+        request: queue::Request,
+        replier: impl FnOnce(queue::Answer) + Send + 'static,
+    ) {
+        self.give(Input::Queue { id, request, replier: Box::new(replier) });
+    }
+
+    /// The request is on its way before the future is polled.
+    pub fn ask_queue(
+        &self,
+        id: TenureId,
+        request: queue::Request,
+    ) -> impl Future<Output = queue::Answer> + use<> {
+        let (sender, receiver) = oneshot::channel();
+        self.submit_to_queue(id, request, |answer| drop(sender.send(answer)));
+        async { receiver.await.unwrap_or(Err(queue::Refusal::Unknown)) }
     }
 
     pub fn event(&self, id: TenureId, event: Event) {
@@ -161,6 +192,11 @@ impl EngineLoop {
             while let Some(action) = host.poll() {
                 self.carry_out(&node, &mut disk, action);
             }
+            while let Some((call, answer)) = host.poll_queue_answer() {
+                if let Some(replier) = self.queue_repliers.remove(&call.0) {
+                    replier(answer);
+                }
+            }
             let soon_ms = now(started).steady_ms + TICK.as_millis() as u64;
             if let Some(flush_ms) = host.next_flush_ms().filter(|flush_ms| *flush_ms < soon_ms)
                 && hurried_ms.replace(flush_ms) != Some(flush_ms)
@@ -181,6 +217,11 @@ impl EngineLoop {
                 self.calls += 1;
                 self.repliers.extend(replier.map(|replier| (self.calls, replier)));
                 host.request(CallId(self.calls), log, request);
+            }
+            Input::Queue { id, request, replier } => {
+                self.calls += 1;
+                self.queue_repliers.insert(self.calls, replier);
+                host.ask_queue(CallId(self.calls), id, request);
             }
             Input::Event(id, event) => host.event(id, event),
             Input::Proposed(id, answer) => host.proposed(id, answer),

@@ -11,15 +11,16 @@ use betroth_commit::{
 use betroth_hosting::TenureId;
 use tracing::{debug, error, warn};
 
-use crate::databases;
 use crate::managers::{self, Delivery};
 use crate::node::Node;
+use crate::{databases, queues};
 
 pub(crate) fn carry_out(node: &Arc<Node>, id: TenureId, order: Action) {
     // At once, so that the branch exists before the reply that names it is sent.
     if let Action::Open(target) = order {
         return node.sql.open(id, target);
     }
+    let Some(order) = queues::obey(node, id, order) else { return };
     let node = node.clone();
     tokio::spawn(async move {
         let event = match order {

@@ -2,6 +2,8 @@
 //!
 //! These types are stored in the Raft log, so an enum may only gain variants at its end.
 
+use std::collections::BTreeSet;
+
 use betroth_types::{
     ClusterId, Epoch, ExtentId, Incarnation, LogId, Member, NodeId, Tenure, WriterId,
 };
@@ -71,6 +73,18 @@ pub enum Command {
     Token(super::TokenChange),
     /// Changes what is known of a service.
     Service(super::ServiceChange),
+    /// Makes, changes or deletes a queue or a topic.
+    Queue(super::QueueChange),
+    /// A queue's [`Command::Release`]. Of what the log has, `extents` hold live bodies, and are
+    /// kept in place of those that were. Of two from one tenure, the higher `serial` stands.
+    Keep {
+        log: LogId,
+        tenure: Tenure,
+        serial: u64,
+        extents: BTreeSet<ExtentId>,
+        below_ordinal: u32,
+        snapshot_extents: u32,
+    },
 }
 
 /// The answer to a command that was carried out, now or earlier.

@@ -51,6 +51,15 @@ impl FreeExtents {
         sound.or_else(|| self.suspect.pop_front())
     }
 
+    /// Takes out whichever of these are free.
+    pub(super) fn withdraw(&mut self, extents: &BTreeSet<ExtentId>) {
+        let end = extents.last().map_or(0, |last| last.0.saturating_add(1)).min(self.total);
+        self.returned.extend((self.untouched_from..end).map(ExtentId));
+        self.untouched_from = self.untouched_from.max(end);
+        self.returned.retain(|extent| !extents.contains(extent));
+        self.suspect.retain(|extent| !extents.contains(extent));
+    }
+
     pub(super) fn put_last(&mut self, extents: impl IntoIterator<Item = ExtentId>) {
         self.suspect.extend(extents);
     }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use betroth_types::{Epoch, ExtentId, LogId, Member, NodeId, Tenure, WriterId};
 use serde::{Deserialize, Serialize};
 
-use super::{Base, Catalog, Refusal, Reply};
+use super::{Base, Catalog, QueueLog, Refusal, Reply};
 
 /// Enough for a takeover's opening record, a checkpoint, and the records that follow it.
 const RESERVED_EXTENTS_PER_LOG: u32 = 3;
@@ -23,6 +23,7 @@ pub struct Log {
     /// The active tenure and all that have not drained. Those that are neither active nor the
     /// newest are the quarantine.
     pub tenures: BTreeMap<Tenure, Holding>,
+    pub queue: Option<QueueLog>,
 }
 
 /// A tenure, and who it was given to.
@@ -64,13 +65,13 @@ impl Log {
     pub fn quarantine(&self) -> impl Iterator<Item = (Tenure, &Holding)> {
         let current = [self.newest_tenure(), self.active_tenure()];
         let all = self.tenures.iter().map(|(&tenure, held)| (tenure, held));
-        all.filter(move |(tenure, _)| !current.contains(&Some(*tenure)))
+        all.filter(move |(tenure, _)| !current.contains(&Some(*tenure)) || self.is_deleted(*tenure))
     }
 
     /// The holding of `tenure`, if it may still change.
-    fn open_holding(&mut self, tenure: Tenure) -> Result<&mut Holding, Refusal> {
+    pub(super) fn open_holding(&mut self, tenure: Tenure) -> Result<&mut Holding, Refusal> {
         let newest = self.newest_tenure();
-        if newest != Some(tenure) {
+        if newest != Some(tenure) || self.is_deleted(tenure) {
             return Err(Refusal::Stale { newest });
         }
         let held = self.tenures.get_mut(&tenure).filter(|held| !held.drained);
@@ -101,7 +102,8 @@ impl Catalog {
     /// How many free extents only an urgent claim may take.
     pub fn reserved_extents(&self) -> u32 {
         let extents = self.volume.map_or(0, |volume| volume.extents);
-        (RESERVED_EXTENTS_PER_LOG * self.logs.len() as u32).min(extents / 3)
+        let logs = self.logs.values().filter(|log| !log.is_vacant()).count();
+        (RESERVED_EXTENTS_PER_LOG * logs as u32).min(extents / 3)
     }
 
     /// How many extents a claim could get.
@@ -131,7 +133,8 @@ impl Catalog {
         after: Option<Tenure>,
     ) -> Result<Reply, Refusal> {
         let writer = self.is_up(holder).then(|| self.nodes[&holder.node].writer).flatten();
-        let log = find(&mut self.logs, log)?;
+        let log = (self.logs.get_mut(&log).filter(|found| !found.is_vacant()))
+            .ok_or(Refusal::UnknownLog { log })?;
         let writer = writer.ok_or(Refusal::NotUp { member: holder })?;
         if log.newest_tenure() != after {
             return Err(Refusal::Stale { newest: log.newest_tenure() });
@@ -157,6 +160,10 @@ impl Catalog {
             return Err(Refusal::NotUp { member: newest.holder });
         }
         if log.active != log.newest {
+            // The opening record may point into any of them. The new tenure soon says which.
+            if let (Some(base), Some(queue)) = (log.base(), &mut log.queue) {
+                queue.kept.extend(base.extents);
+            }
             log.active = log.newest;
             self.retire_tenures();
         }
@@ -186,10 +193,12 @@ impl Catalog {
         tenure: Tenure,
         below_ordinal: u32,
     ) -> Result<Reply, Refusal> {
-        let held = find(&mut self.logs, log)?.open_holding(tenure)?;
+        let log = find(&mut self.logs, log)?;
+        let held = log.open_holding(tenure)?;
         let count = below_ordinal.saturating_sub(held.first_ordinal).min(held.extents.len() as u32);
-        self.free.put_back(held.extents.drain(..count as usize));
+        let released: Vec<ExtentId> = held.extents.drain(..count as usize).collect();
         held.first_ordinal += count;
+        self.free.put_back(released.into_iter().filter(|&extent| !log.keeps(extent)));
         self.version += u64::from(count > 0);
         Ok(Reply::Done)
     }
@@ -221,20 +230,23 @@ impl Catalog {
     }
 
     /// Ends a change to the tenures by dropping those that nobody will read or write again.
-    fn retire_tenures(&mut self) {
+    pub(super) fn retire_tenures(&mut self) {
         for log in self.logs.values_mut() {
-            let (active, newest) = (log.active_tenure(), log.newest_tenure());
-            log.tenures.retain(|&tenure, held| {
+            let active = log.active_tenure();
+            let newest = log.newest_tenure().filter(|&newest| !log.is_deleted(newest));
+            let is_over = |&tenure: &Tenure, held: &mut Holding| {
                 let may_write =
                     !held.drained && (Some(tenure) == newest || !held.extents.is_empty());
-                let keep = may_write || Some(tenure) == active;
-                if !keep && Some(tenure) > active {
-                    self.free.put_last(held.extents.drain(..));
-                } else if !keep {
-                    self.free.put_back(held.extents.drain(..));
+                !may_write && Some(tenure) != active
+            };
+            for (tenure, held) in log.tenures.extract_if(.., is_over).collect::<Vec<_>>() {
+                let freed = held.extents.into_iter().filter(|&extent| !log.keeps(extent));
+                if Some(tenure) > active && !log.is_deleted(tenure) {
+                    self.free.put_last(freed);
+                } else {
+                    self.free.put_back(freed);
                 }
-                keep
-            });
+            }
         }
         self.forget_idle_writers();
         self.version += 1;

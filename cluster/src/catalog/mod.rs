@@ -1,7 +1,8 @@
 //! The slow facts of a cluster, as a deterministic state machine.
 //!
 //! Invariants:
-//! - Each extent is either free or held by exactly one tenure.
+//! - An extent is free unless a tenure holds it or a queue keeps it. At most one tenure holds it,
+//!   and only that tenure's log may keep it too.
 //! - An extent that a tenure did not release itself is freed only when that tenure has drained
 //!   and is not its log's active one.
 //! - A refused command changes nothing, and `version` rises exactly when something changes.
@@ -12,6 +13,7 @@ mod leaving;
 mod logs;
 mod nodes;
 mod peers;
+mod queues;
 mod resources;
 mod restoring;
 mod services;
@@ -28,6 +30,10 @@ pub use leaving::Leaving;
 pub use logs::{Grant, Holding, Log};
 pub use nodes::{Node, Writer};
 pub use peers::Peer;
+pub use queues::{
+    Forward, Queue, QueueChange, QueueLog, QueueSettings, Topics, check_queue_name,
+    queue_of_resource, resource_of_queue,
+};
 pub use resources::{Resource, ResourceKind};
 pub use restoring::{FORMER_WRITERS, FoundLog};
 pub use services::*;
@@ -77,6 +83,8 @@ pub struct Catalog {
     pub lock_sessions: betroth_types::LockSessions,
     pub tokens: Tokens,
     pub services: Services,
+    pub queues: BTreeMap<String, Queue>,
+    pub topics: Topics,
 }
 
 impl Catalog {
@@ -119,6 +127,10 @@ impl Catalog {
             }
             Command::Token(ref change) => self.change_tokens(change),
             Command::Service(ref change) => self.change_services(change),
+            Command::Queue(ref change) => self.change_queues(volume()?, change),
+            Command::Keep { log, tenure, serial, ref extents, below_ordinal, snapshot_extents } => {
+                self.keep((log, tenure, serial), extents, below_ordinal, snapshot_extents)
+            }
             Command::RemovePeer { cluster } => Ok(self.remove_peer(cluster)),
             Command::Drain { member } => Ok(self.ask_to_drain(member)),
             Command::Remove { node } => self.remove(node),

@@ -46,6 +46,10 @@ impl Catalog {
         kind: &ResourceKind,
     ) -> Result<Reply, Refusal> {
         check_name(name)?;
+        if super::queue_of_resource(name).is_some() {
+            let why = format!("names such as {name} stand for queues; choose another");
+            return Err(Refusal::Other { why });
+        }
         match self.resources.get(name) {
             Some(known) if known.kind == *kind => {}
             Some(_) => return Err(Refusal::NameInUse { name: name.to_owned() }),
