@@ -289,8 +289,13 @@ impl Ending {
                 if listed
                     && self.branches.iter().all(|b| b.read_only || b.progress == Progress::Over)
                 {
-                    let finished = v1::Finished { tid: tid.to_string() };
-                    self.lease.session.tell_lazily(request::Kind::Finished(finished));
+                    let finished = request::Kind::Finished(v1::Finished { tid: tid.to_string() });
+                    // The release of its locks, if it has any, waits for this.
+                    if self.announced {
+                        self.lease.session.tell(finished);
+                    } else {
+                        self.lease.session.tell_lazily(finished);
+                    }
                 }
                 Ok(self.committed(pending, damage))
             }

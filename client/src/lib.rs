@@ -43,6 +43,7 @@ mod session;
 mod standing;
 mod subordinate;
 mod transaction;
+mod transaction_locks;
 
 pub use betroth_commit::{ContextProblem, ParseIdError, Tid, Xid};
 pub use betroth_resources::{OnePhase, Rows, Value};
@@ -53,6 +54,7 @@ pub use manager::{Manager, ResourceManager, StoreError, Vote};
 pub use standing::State;
 pub use subordinate::Subordinate;
 pub use transaction::{Committed, Step, Transaction};
+pub use transaction_locks::Grant;
 
 /// No lock here guards an invariant that a panic could break halfway.
 fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

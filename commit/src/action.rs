@@ -1,8 +1,8 @@
 //! What a manager asks of the world, and what the world reports back.
 
 use crate::{
-    CallId, Envelope, Finish, LocalId, OnePhase, Outcome, Record, Refusal, Reply, Response, Runner,
-    Vote, Xid,
+    CallId, Envelope, Finish, LocalId, LockOrder, LockResult, OnePhase, Outcome, Record, Refusal,
+    Reply, Response, Runner, Tid, Vote, Xid,
 };
 
 /// Where a branch is to be found.
@@ -52,6 +52,8 @@ pub enum Action {
     /// Put it to the log of `to`, in a [`crate::Request::Call`]. Answered by [`Event::Answered`],
     /// with a refusal if that log cannot be reached.
     Call(Envelope),
+    /// For the lock manager of this node.
+    Locks(LockOrder),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -62,4 +64,5 @@ pub enum Event {
     Finished { xid: Xid, resource: String, result: Finish },
     Swept { resource: String, result: Result<Vec<Xid>, String> },
     Answered { call: Envelope, answer: Result<Response, Refusal> },
+    Locked { call: CallId, tid: Tid, result: LockResult },
 }

@@ -7,6 +7,7 @@ mod action;
 mod branch;
 mod history;
 mod leases;
+mod locks;
 mod manager;
 mod message;
 mod record;
@@ -18,6 +19,7 @@ mod view;
 
 pub use action::{Action, Event, Target, Urgency};
 pub use branch::{Finish, LocalId, OnePhase, Outcome, ResourceKind, Runner, Vote};
+pub use locks::{Lock, LockGrant, LockOrder, LockResult};
 pub use manager::{Census, Config, Manager};
 pub use message::{ContextProblem, Envelope, Message, Response, Verdict};
 pub use record::{Damage, Finding, LogState, Part, PreparedBranch, Promise, Record, ReplayError};

@@ -19,6 +19,7 @@ mod fate;
 mod finishing;
 mod forgetting;
 mod listing;
+mod locking;
 mod requests;
 mod subordinate;
 mod superior;
@@ -30,6 +31,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use betroth_types::{ClusterId, LogId, Tenure, Time};
 
 pub use self::listing::Census;
+pub(crate) use self::locking::Locks;
 use crate::leases::Leases;
 use crate::sweeps::Sweeper;
 use crate::transaction::{Awaited, Ending, Phase, Retry, Transaction};
@@ -137,6 +139,7 @@ impl Manager {
             config,
             now,
             has_room: true,
+            actions: [locking::restoration(&log)].into(),
             reports: untold.map(|damage| (damage.tid, Retry::at(0))).collect(),
             log,
             live: BTreeMap::new(),
@@ -152,7 +155,6 @@ impl Manager {
             resources: BTreeMap::new(),
             logs: BTreeMap::new(),
             peers: BTreeSet::new(),
-            actions: VecDeque::new(),
         };
         for part in commits {
             let txn = manager.inherit(part, Phase::Logging(Ending::Logged));
@@ -165,6 +167,7 @@ impl Manager {
     fn inherit(&self, part: Part, phase: Phase) -> Transaction {
         let mut txn = Transaction::new(part.tid, None, part.begun_wall_ms, phase);
         txn.branches = part.branches.into_iter().map(Into::into).collect();
+        txn.locks = Locks::inherited(part.locks);
         txn.superior = part.ancestors.split_last().map(|(tid, above)| self.link(*tid, above));
         txn
     }
@@ -208,6 +211,7 @@ impl Manager {
             Event::Finished { xid, resource, result } => self.finished(xid, &resource, result),
             Event::Swept { resource, result } => self.swept(&resource, result),
             Event::Answered { call, answer } => self.answered(call, answer),
+            Event::Locked { call, tid, result } => self.locked(call, tid, result),
         }
     }
 
@@ -356,6 +360,7 @@ impl Manager {
         }
         self.advance_subordinate(&mut txn);
         let finished = self.advance_finish(&mut txn);
+        self.release_locks_if_due(&mut txn);
         let wake_ms = if finished { None } else { txn.next_wake_ms() };
         if wake_ms != txn.wake_ms {
             if let Some(old_ms) = std::mem::replace(&mut txn.wake_ms, wake_ms) {

@@ -10,7 +10,7 @@ use betroth_types::codec;
 use serde::{Deserialize, Serialize};
 
 use crate::history::History;
-use crate::{BranchNumber, LocalId, Outcome, Runner, Tid};
+use crate::{BranchNumber, LocalId, Lock, Outcome, Runner, Tid};
 
 const VERSION: u8 = 1;
 
@@ -47,6 +47,7 @@ pub struct Part {
     pub branches: Vec<PreparedBranch>,
     /// The root first and the superior last. Empty at the root.
     pub ancestors: Vec<Tid>,
+    pub locks: Vec<Lock>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -109,7 +110,8 @@ impl Part {
     /// Roughly what it adds to a snapshot.
     fn bytes(&self) -> usize {
         let branch = |branch: &PreparedBranch| 12 + branch.resource.len().max(24);
-        56 + 24 * self.ancestors.len() + self.branches.iter().map(branch).sum::<usize>()
+        let locks = self.locks.iter().map(Lock::bytes).sum::<usize>();
+        56 + 24 * self.ancestors.len() + locks + self.branches.iter().map(branch).sum::<usize>()
     }
 }
 

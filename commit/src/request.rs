@@ -5,8 +5,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    ContextProblem, Envelope, Filter, Finding, Outcome, PreparedBranch, Response, Tid,
-    TransactionView, Xid,
+    ContextProblem, Envelope, Filter, Finding, Lock, LockGrant, Outcome, PreparedBranch, Response,
+    Tid, TransactionView, Xid,
 };
 
 /// Pairs a request with its reply.
@@ -119,6 +119,13 @@ pub enum Request {
     },
     /// From another manager. [`Reply::Response`].
     Call(Envelope),
+    /// Takes a lock until the transaction ends. [`Reply::Lock`]. With no `wait_ms` it waits as long
+    /// as the transaction lasts.
+    Lock {
+        tid: Tid,
+        lock: Lock,
+        wait_ms: Option<u64>,
+    },
 }
 
 impl Request {
@@ -135,6 +142,7 @@ impl Request {
             | Request::Announce { tid, .. }
             | Request::Enlist { tid, .. }
             | Request::Join { tid, .. }
+            | Request::Lock { tid, .. }
             | Request::StartWork { tid, .. }
             | Request::EndWork { tid, .. }
             | Request::Commit { tid, .. }
@@ -163,9 +171,17 @@ pub enum Reply {
     Begun(Tid),
     Branches(Vec<Xid>),
     Standing(Standing),
-    Transactions { listed: Vec<TransactionView>, omitted: u64 },
-    Attached { tid: Tid, time_left_ms: u64 },
+    Transactions {
+        listed: Vec<TransactionView>,
+        omitted: u64,
+    },
+    Attached {
+        tid: Tid,
+        time_left_ms: u64,
+    },
     Response(Response),
+    /// `None` if the lock was not free in time.
+    Lock(Option<LockGrant>),
 }
 
 impl From<Response> for Reply {

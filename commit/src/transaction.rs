@@ -1,8 +1,9 @@
 //! One unfinished transaction and its branches.
 
+use crate::manager::Locks;
 use crate::{
-    BranchNumber, CallId, LocalId, Outcome, Part, PreparedBranch, Runner, SessionId, Standing,
-    State, Target, Tid, Verdict, Xid,
+    BranchNumber, CallId, LocalId, Lock, Outcome, Part, PreparedBranch, Runner, SessionId,
+    Standing, State, Target, Tid, Verdict, Xid,
 };
 
 /// How the reason for an abort ends, if it was a timeout anywhere in the tree.
@@ -18,6 +19,8 @@ pub(crate) struct Transaction {
     pub phase: Phase,
     pub branches: Vec<Branch>,
     pub superior: Option<Box<Superior>>,
+    /// From its first request for a lock until they are released.
+    pub locks: Option<Box<Locks>>,
     pub rollback_only: bool,
     pub waiters: Vec<(CallId, Awaited)>,
     /// The number of the last record that it has to wait for.
@@ -33,6 +36,8 @@ pub(crate) enum Awaited {
     Attachment,
     /// A client's.
     Outcome,
+    /// A client's.
+    Lock,
     Vote,
     /// The outcome of a transaction that was handed over.
     Decision,
@@ -228,6 +233,7 @@ impl Transaction {
             phase,
             branches: Vec::new(),
             superior: None,
+            locks: None,
             rollback_only: false,
             waiters: Vec::new(),
             logged: 0,
@@ -302,7 +308,16 @@ impl Transaction {
             local_id: branch.local_id,
         });
         let Transaction { tid, begun_wall_ms, .. } = *self;
-        Part { tid, begun_wall_ms, branches: branches.collect(), ancestors: self.ancestors() }
+        let (branches, locks) = (branches.collect(), self.held_locks().to_vec());
+        Part { tid, begun_wall_ms, branches, ancestors: self.ancestors(), locks }
+    }
+
+    fn held_locks(&self) -> &[Lock] {
+        self.locks.as_ref().map_or(&[], |locks| &locks.held)
+    }
+
+    pub fn has_locks(&self) -> bool {
+        !self.held_locks().is_empty()
     }
 
     pub fn state(&self) -> State {

@@ -26,14 +26,13 @@ mod ids;
 mod manager;
 mod master;
 mod message;
-mod mode;
 mod queues;
 mod requester;
 pub mod sessions;
 mod value;
 
+pub use betroth_types::Mode;
 pub use ids::{LockId, LockName, Token};
 pub use manager::{Action, LockManager};
 pub use message::Message;
-pub use mode::Mode;
 pub use value::{MAX_VALUE_BYTES, Value};

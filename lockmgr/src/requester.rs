@@ -66,6 +66,10 @@ impl Requester {
         self.locks.get(&lock).map(Box::as_ref)
     }
 
+    pub fn count(&self) -> usize {
+        self.locks.len()
+    }
+
     pub fn owned_by(&self, owner: u64) -> impl Iterator<Item = &Claim> {
         let range = LockId { owner, number: 0 }..=LockId { owner, number: u64::MAX };
         self.locks.range(range).map(|(_, claim)| claim.as_ref())

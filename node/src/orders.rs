@@ -21,6 +21,9 @@ pub(crate) fn carry_out(node: &Arc<Node>, id: TenureId, order: Action) {
         return node.sql.open(id, target);
     }
     let Some(order) = queues::obey(node, id, order) else { return };
+    if let Action::Locks(order) = order {
+        return node.locks.give(crate::locks::Input::Order(id, order));
+    }
     let node = node.clone();
     tokio::spawn(async move {
         let event = match order {
@@ -54,7 +57,9 @@ pub(crate) fn carry_out(node: &Arc<Node>, id: TenureId, order: Action) {
             Action::Sweep { resource } => {
                 Event::Swept { result: sweep(&node, id, &resource).await, resource }
             }
-            Action::Open(_) | Action::Reply(..) | Action::Append { .. } => return,
+            Action::Open(_) | Action::Locks(_) | Action::Reply(..) | Action::Append { .. } => {
+                return;
+            }
         };
         node.engine.event(id, event);
     });
@@ -90,7 +95,11 @@ async fn commit_in_one_phase(node: &Node, target: &Target) -> OnePhase {
 }
 
 async fn finish(node: &Node, target: &Target, outcome: Outcome, id: Option<LocalId>) -> Finish {
-    if target.runner == Runner::Manager {
+    let is_manager = || {
+        let catalog = node.cluster.state().catalog;
+        catalog.resources.get(&target.resource).is_some_and(|it| it.kind == ResourceKind::Manager)
+    };
+    if target.runner == Runner::Manager || (target.runner == Runner::Sdk && is_manager()) {
         let verb = if outcome == Outcome::Committed { Verb::Commit } else { Verb::Abort };
         return match managers::deliver(node, target, verb).await {
             delivery if delivery.is(Kind::Done) => Finish::Done,

@@ -13,6 +13,7 @@ mod life_load;
 mod life_volume;
 mod locks;
 mod locks_faults;
+mod locks_transactions;
 mod mariadb_kills;
 mod production;
 mod queues;

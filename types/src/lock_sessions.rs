@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Member;
+use crate::{LogId, Member, Tenure};
 
 /// Drawn at random when a lock session opens.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -25,6 +25,9 @@ pub struct LockSession {
     /// which was held up cannot undo a later one.
     pub attempt: u32,
     pub ttl_ms: u64,
+    /// If it is no client's, the tenure whose transactions' locks it stands for. It then never
+    /// expires or moves: a later tenure closes it, once it has restored those locks.
+    pub guards: Option<(LogId, Tenure)>,
 }
 
 /// Each may be delayed, or applied twice.
@@ -48,6 +51,13 @@ pub enum SessionChange {
     EndView {
         view: u64,
     },
+    /// Opens the session that stands for the locks of a tenure's transactions.
+    Guard {
+        session: LockSessionId,
+        home: Member,
+        log: LogId,
+        tenure: Tenure,
+    },
 }
 
 pub type LockSessions = BTreeMap<LockSessionId, LockSession>;
@@ -59,7 +69,13 @@ impl SessionChange {
             SessionChange::Open { session, home, ttl_ms }
                 if up.contains(&home) && !sessions.contains_key(&session) =>
             {
-                sessions.insert(session, LockSession { home, attempt: 0, ttl_ms });
+                sessions.insert(session, LockSession { home, attempt: 0, ttl_ms, guards: None });
+            }
+            SessionChange::Guard { session, home, log, tenure }
+                if up.contains(&home) && !sessions.contains_key(&session) =>
+            {
+                let guards = Some((log, tenure));
+                sessions.insert(session, LockSession { home, attempt: 0, ttl_ms: 0, guards });
             }
             SessionChange::Move { session, home, attempt }
                 if let Some(entry) = sessions.get_mut(&session)

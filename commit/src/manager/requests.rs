@@ -42,6 +42,7 @@ impl Manager {
                 return self.attach(call, superior, timeout_ms, read_only, leased);
             }
             Request::Resolve { tid, outcome } => return self.resolve(call, tid, outcome),
+            Request::Lock { tid, lock, wait_ms } => return self.lock(call, tid, lock, wait_ms),
             Request::Forget { tid } => return self.forget(call, tid),
             Request::Call(envelope) => return self.receive(call, envelope),
             Request::MarkRollbackOnly { tid } => self.mark_rollback_only(tid)?,
@@ -54,7 +55,7 @@ impl Manager {
             }
             Request::Enlist { tid, resource } => self.enlist(tid, &[resource], Runner::Caller)?,
             Request::Join { tid, resource } => self.enlist(tid, &[resource], Runner::Manager)?,
-            Request::StartWork { tid, resources } => self.enlist(tid, &resources, Runner::Node)?,
+            Request::StartWork { tid, resources } => self.start_work(tid, &resources)?,
             Request::EndWork { tid, failure } => self.end_work(tid, failure)?,
             Request::Inquire { tid, prepared } => Reply::Standing(self.inquire(tid, prepared)),
             Request::Finished { session, tid } => self.finished_by_sdk(session, tid),
@@ -106,7 +107,7 @@ impl Manager {
     }
 
     /// As [`Manager::sight`], for new work. A lease may be older than the crowding.
-    fn admit(&mut self, tid: Tid) -> Result<(), Refusal> {
+    pub(super) fn admit(&mut self, tid: Tid) -> Result<(), Refusal> {
         if self.unseen_by(tid).is_some() {
             self.check_count()?;
         }
@@ -200,6 +201,16 @@ impl Manager {
         Ok(Reply::Done)
     }
 
+    fn start_work(&mut self, tid: Tid, resources: &[String]) -> Result<Reply, Refusal> {
+        if let (Some(_), Err(crowded)) = (self.unseen_by(tid), self.check_count()) {
+            // A commit may be right behind it, and must not go on without this work.
+            _ = self.sight(tid, false);
+            self.change(tid, |manager, txn| manager.abort_if_able(txn, &crowded.to_string()));
+            return Err(crowded);
+        }
+        self.enlist(tid, resources, Runner::Node)
+    }
+
     fn enlist(&mut self, tid: Tid, resources: &[String], runner: Runner) -> Result<Reply, Refusal> {
         resources.iter().try_for_each(|resource| self.check_resource(resource, runner))?;
         self.admit(tid)?;
@@ -251,7 +262,8 @@ impl Manager {
                 "was added without --allow-sql, so nodes run no SQL on it"
             }
             (ResourceKind::Database { .. }, Runner::Manager) => "is a database",
-            (ResourceKind::Database { .. }, _) | (ResourceKind::Manager, Runner::Manager) => {
+            (ResourceKind::Database { .. }, _)
+            | (ResourceKind::Manager, Runner::Manager | Runner::Sdk) => {
                 return Ok(());
             }
             (ResourceKind::Manager, _) => "is a resource manager, which joins transactions itself",
@@ -316,7 +328,7 @@ pub(super) fn too_many_branches() -> String {
 }
 
 /// The refusal of work for a transaction that takes no more.
-fn too_late(standing: Standing) -> Refusal {
+pub(super) fn too_late(standing: Standing) -> Refusal {
     match standing.state {
         State::Decided(Outcome::Aborted) => Refusal::Aborted(standing.reason.unwrap_or_default()),
         State::Unknown => Refusal::Refused("the transaction is over; begin another".to_owned()),

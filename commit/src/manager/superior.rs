@@ -51,7 +51,11 @@ impl Manager {
             manager.abort_if_late(txn);
             let (above, runner) = (txn.ancestors(), Runner::Subordinate(subordinate));
             let repeated = txn.subordinate(subordinate).is_some();
-            let open = matches!(txn.phase, Phase::Active { closed: false, .. });
+            // A commit that waits for a service call must let that call's server attach.
+            let open = matches!(
+                txn.phase,
+                Phase::Active { closed: false, .. } | Phase::Active { working: 1.., .. }
+            );
             let Some(deadline_ms) = txn.deadline_ms().filter(|_| open || repeated) else {
                 return Err(stale_context(txn.standing()));
             };

@@ -145,6 +145,7 @@ impl Manager {
         let can_decide = |runner| !matches!(runner, Runner::Sdk | Runner::Caller);
         if txn.decides()
             && txn.tid.one_phase
+            && !txn.has_locks()
             && let [only] = &mut txn.branches[..]
             && can_decide(only.runner)
         {
@@ -153,7 +154,7 @@ impl Manager {
             return;
         }
         txn.phase = Phase::Voting { deadline_ms };
-        let mut expects_writes = false;
+        let mut expects_writes = txn.has_locks();
         for branch in &mut txn.branches {
             expects_writes |= !branch.reads_only && branch.state != BranchState::ReadOnly;
             if branch.state == BranchState::Working {
@@ -186,7 +187,7 @@ impl Manager {
     /// Every branch has voted, and none against.
     fn decide(&mut self, txn: &mut Transaction) {
         let part = txn.part();
-        if part.branches.is_empty() && txn.tid.one_phase {
+        if part.branches.is_empty() && part.locks.is_empty() && txn.tid.one_phase {
             self.end(txn, Ending::Unlogged);
         } else if self.has_room {
             self.append_for(txn, Record::Commit(part), Urgency::Forced);
@@ -200,7 +201,7 @@ impl Manager {
     fn promise(&mut self, txn: &mut Transaction) {
         let written = self.log.promises.contains_key(&txn.tid);
         let reads_only = txn.branches.iter().all(|branch| branch.state == BranchState::ReadOnly);
-        match (reads_only, written) {
+        match (reads_only && !txn.has_locks(), written) {
             (true, false) => self.end(txn, Ending::DroppedOut),
             // A host that found the early record would be told to abort by a superior that had
             // dropped out too, and would report that of a tree that committed.

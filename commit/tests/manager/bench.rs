@@ -21,6 +21,7 @@ pub struct Bench {
     replies: Vec<(CallId, Result<Reply, Refusal>)>,
     orders: Vec<Action>,
     sweeps: Vec<String>,
+    lock_orders: Vec<LockOrder>,
 }
 
 impl Bench {
@@ -58,6 +59,7 @@ impl Bench {
             replies,
             orders,
             sweeps,
+            lock_orders: Vec::new(),
         }
     }
 
@@ -83,6 +85,7 @@ impl Bench {
                     self.forced += usize::from(urgency == Urgency::Forced);
                 }
                 Action::Sweep { resource } => self.sweeps.push(resource),
+                Action::Locks(order) => self.lock_orders.push(order),
                 order => self.orders.push(order),
             }
         }
@@ -207,6 +210,11 @@ impl Bench {
     pub fn sweep(&mut self, xids: &[Xid]) {
         self.pass(2_000);
         self.sweep_with(|resource| Ok(if resource == "a" { xids.to_vec() } else { Vec::new() }));
+    }
+
+    pub fn lock_orders(&mut self) -> Vec<LockOrder> {
+        self.drain();
+        std::mem::take(&mut self.lock_orders)
     }
 
     pub fn take_orders(&mut self) -> Vec<Action> {

@@ -1,7 +1,7 @@
 //! The stored and the printed forms, which later releases must still read.
 
 use betroth_commit::*;
-use betroth_types::{ClusterId, Epoch, LogId, Tenure};
+use betroth_types::{ClusterId, Epoch, LogId, Mode, Tenure};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -39,15 +39,22 @@ fn records_and_snapshots_keep_their_bytes() {
         runner: Runner::Subordinate(TID),
         local_id: None,
     };
-    let part =
-        Part { tid: TID, begun_wall_ms: 5, branches: vec![branch, below], ancestors: vec![TID] };
+    let part = Part {
+        tid: TID,
+        begun_wall_ms: 5,
+        branches: vec![branch, below],
+        ancestors: vec![TID],
+        locks: vec![Lock { path: vec!["k".into()], mode: Mode::EX }],
+    };
     let other = Tid { sequence: 18, ..TID };
     let promise = Promise { part: Part { tid: other, ..part.clone() }, early: true, forced: None };
     let findings = [Finding { at: TID, hazard: true, text: "x".into() }].into();
     let damage = Damage { tid: TID, found_wall_ms: 6, findings, untold: vec![other] };
 
     let (tid, other_tid) = ([0xab, 2, 1, 3, 17, 1], [0xab, 2, 1, 3, 18, 1]);
-    let rest = [&[5, 2, 1, 1, b'a', 2, 1, 9, 2, 0, 4][..], &tid, &[0, 1], &tid].concat();
+    let rest =
+        [&[5, 2, 1, 1, b'a', 2, 1, 9, 2, 0, 4][..], &tid, &[0, 1], &tid, &[1, 1, 1, b'k', 5]]
+            .concat();
     let damaged = [&tid[..], &[6, 1], &tid, &[1, 1, b'x', 1], &other_tid].concat();
     let kept = [
         (
@@ -116,7 +123,7 @@ proptest! {
     fn changed_records_and_snapshots_are_refused_or_survive_a_checkpoint(at: prop::sample::Index, byte: u8) {
         let commit = |sequence| {
             let tid = Tid { sequence, ..TID };
-            Record::Commit(Part { tid, begun_wall_ms: 5, branches: vec![], ancestors: vec![] }).encode()
+            Record::Commit(Part { tid, begun_wall_ms: 5, branches: vec![], ancestors: vec![], locks: vec![] }).encode()
         };
         let records: Vec<_> = (1..20).chain([1 << 16, 1 << 32]).map(commit).collect();
         let (mut snapshot, mut record) = (LogState::replay(None, &records).unwrap().snapshot(), commit(21));
@@ -130,7 +137,7 @@ proptest! {
 
     #[test]
     fn a_cut_snapshot_is_refused(length in 0..40_usize) {
-        let decision = Part { tid: TID, begun_wall_ms: 5, branches: vec![], ancestors: vec![] };
+        let decision = Part { tid: TID, begun_wall_ms: 5, branches: vec![], ancestors: vec![], locks: vec![] };
         let snapshot = LogState::replay(None, &[Record::Commit(decision).encode()]).unwrap().snapshot();
         prop_assert!(LogState::replay(Some(&snapshot[..length.min(snapshot.len() - 1)]), &[]).is_err());
     }

@@ -4,6 +4,7 @@ mod bench;
 mod forest;
 mod formats;
 mod history;
+mod locks;
 mod protocol;
 mod recovery;
 mod sessions;

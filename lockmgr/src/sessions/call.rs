@@ -1,6 +1,7 @@
 //! What a session may ask, and what it is told.
 
-use betroth_types::{LockSessionId, NodeId, SessionChange};
+use betroth_commit::{Event, Tid};
+use betroth_types::{LockSessionId, LogId, NodeId, SessionChange, Tenure};
 use serde::{Deserialize, Serialize};
 
 use crate::{Message, Mode, Value};
@@ -95,13 +96,34 @@ pub enum Output<T> {
         session: LockSessionId,
         attempt: u32,
     },
+    /// For the transaction manager of that tenure.
+    Event {
+        log: LogId,
+        tenure: Tenure,
+        event: Event,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Owner {
+    Session(LockSessionId),
+    Transaction(Tid),
+}
+
+/// What one node is the home of.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Census {
+    pub sessions: u64,
+    /// Held or waited for.
+    pub locks: u64,
+    pub waiting: u64,
 }
 
 /// One lock, for an operator. Sorted by name, then as the queues are.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Listed {
     pub path: Vec<String>,
-    pub session: LockSessionId,
+    pub owner: Owner,
     pub node: NodeId,
     pub held: Option<Mode>,
     pub wanted: Option<Mode>,

@@ -10,14 +10,19 @@
 
 mod call;
 mod session;
+mod transactions;
 
 use std::collections::{BTreeMap, BinaryHeap};
 
-use betroth_types::{Epoch, LockSessionId, LockSessions, Member, NodeId, SessionChange, Time};
+use betroth_commit::LockOrder;
+use betroth_types::{
+    Epoch, LockSessionId, LockSessions, LogId, Member, NodeId, SessionChange, Tenure, Time,
+};
 
-pub use call::{Call, Held, Listed, Output, Refusal, Reply};
+pub use call::{Call, Census, Held, Listed, Output, Owner, Refusal, Reply};
 pub use session::MAX_WAITING;
 use session::{Outputs, Session};
+use transactions::Transactions;
 
 use crate::manager::Event;
 use crate::{Action, LockManager, Message};
@@ -41,6 +46,7 @@ pub struct Sessions<T> {
     homed: BTreeMap<LockSessionId, Homed<T>>,
     owners: BTreeMap<u64, LockSessionId>,
     last_owner: u64,
+    transactions: Transactions,
     /// The sessions whose home is down, by attempt, and when each is to be closed.
     orphans: BTreeMap<(LockSessionId, u32), u64>,
     /// The sessions whose move waits for a barrier.
@@ -99,6 +105,7 @@ impl<T> Sessions<T> {
             homed: BTreeMap::new(),
             owners: BTreeMap::new(),
             last_owner: 0,
+            transactions: Transactions::new(me),
             orphans: BTreeMap::new(),
             restoring: Vec::new(),
             search_at_ms: 0,
@@ -119,7 +126,9 @@ impl<T> Sessions<T> {
         let orphans = catalog.iter().filter(|(_, entry)| !up.contains(&entry.home));
         let orphans = orphans.map(|(&id, entry)| {
             let known = self.orphans.get(&(id, entry.attempt)).copied();
-            ((id, entry.attempt), known.unwrap_or(now_ms + entry.ttl_ms + ORPHAN_MARGIN_MS))
+            let expiry_ms =
+                entry.guards.map_or(now_ms + entry.ttl_ms + ORPHAN_MARGIN_MS, |_| u64::MAX);
+            ((id, entry.attempt), known.unwrap_or(expiry_ms))
         });
         self.orphans = orphans.collect();
         // The grace period must cover the new view's first grant, and the old view's last.
@@ -129,6 +138,7 @@ impl<T> Sessions<T> {
         self.locks.set_view(view, up, self.now);
         self.locks.set_grace(!self.orphans.is_empty());
 
+        self.transactions.follow(catalog, &mut self.locks, now_ms);
         let mut ended = Vec::new();
         for (&id, homed) in &mut self.homed {
             let arriving = matches!(homed.stage, Stage::Arriving(_));
@@ -152,7 +162,7 @@ impl<T> Sessions<T> {
         ended.into_iter().for_each(|(id, why)| self.end(id, why));
         // A late copy of an Open can bring back a session that was closed.
         for (&id, entry) in catalog {
-            if entry.home == self.me && !self.homed.contains_key(&id) {
+            if entry.home == self.me && entry.guards.is_none() && !self.homed.contains_key(&id) {
                 let session = self.new_session();
                 self.settle(id, session, entry.attempt, entry.ttl_ms, Stage::Serving);
                 if let Some(homed) = self.homed.get_mut(&id) {
@@ -186,7 +196,7 @@ impl<T> Sessions<T> {
     pub fn reclaim(&mut self, id: LockSessionId, attempt: u32, held: Vec<Held>, caller: T) -> bool {
         let here = self.homed.get(&id).map_or(0, |homed| homed.attempt);
         let mut session = self.new_session();
-        let restored = match self.catalog.get(&id) {
+        let restored = match self.catalog.get(&id).filter(|entry| entry.guards.is_none()) {
             None => Err(Refusal::Expired),
             Some(entry) if attempt <= entry.attempt.max(here) => Err(Refusal::Invalid(format!(
                 "the session has had attempt {}; use a greater number",
@@ -233,6 +243,11 @@ impl<T> Sessions<T> {
         self.out.push_back(Output::Reply(caller, Err(refusal)));
     }
 
+    /// Carries out an order of the transaction manager of a tenure that this node has.
+    pub fn obey(&mut self, log: LogId, tenure: Tenure, order: LockOrder) {
+        self.transactions.obey((log, tenure), order, &mut self.locks, self.now.steady_ms);
+    }
+
     pub fn receive(&mut self, from: NodeId, message: Message) {
         self.locks.receive(from, message, self.now);
     }
@@ -241,6 +256,7 @@ impl<T> Sessions<T> {
     pub fn tick(&mut self) {
         let now_ms = self.now.steady_ms;
         self.locks.tick(self.now);
+        self.transactions.time_out(&mut self.locks, now_ms);
         for (&id, homed) in &mut self.homed {
             homed.session.time_out(&mut self.locks, &mut self.out, now_ms);
             if matches!(homed.stage, Stage::Serving) && now_ms > homed.heard_ms + homed.ttl_ms {
@@ -278,6 +294,7 @@ impl<T> Sessions<T> {
                             self.propose(session, SessionChange::Move { session, home, attempt });
                         }
                     }
+                    self.transactions.advance(&self.locks, self.now.steady_ms, &mut self.out);
                     break;
                 }
             }
@@ -288,21 +305,24 @@ impl<T> Sessions<T> {
     /// The first `limit` locks of this node's sessions, by name, at or under `path`.
     pub fn list(&self, path: &[String], limit: usize) -> Vec<Listed> {
         let mut first = BinaryHeap::new();
-        for (&owner, &session) in &self.owners {
+        let sessions = self.owners.iter().map(|(&owner, &id)| (owner, Owner::Session(id)));
+        let transactions = self.transactions.owners().map(|(n, tid)| (n, Owner::Transaction(tid)));
+        let owners: BTreeMap<u64, Owner> = sessions.chain(transactions).collect();
+        for &owner in owners.keys() {
             for claim in self.locks.requester().owned_by(owner) {
                 if claim.name.path().take(path.len()).eq(path) {
-                    first.push((&claim.name, claim.wanted.is_some(), claim.lock, session));
+                    first.push((&claim.name, claim.wanted.is_some(), claim.lock));
                     if first.len() > limit {
                         first.pop();
                     }
                 }
             }
         }
-        let listed = first.into_iter().filter_map(|(name, _, lock, session)| {
+        let listed = first.into_iter().filter_map(|(name, _, lock)| {
             let claim = self.locks.requester().latest(lock)?;
             Some(Listed {
                 path: name.path().map(str::to_owned).collect(),
-                session,
+                owner: *owners.get(&lock.owner)?,
                 node: self.me.node,
                 held: claim.held,
                 wanted: claim.wanted,
@@ -310,6 +330,15 @@ impl<T> Sessions<T> {
             })
         });
         listed.collect()
+    }
+
+    pub fn census(&self) -> Census {
+        let waiting = self.homed.values().map(|homed| homed.session.waits()).sum::<usize>();
+        Census {
+            sessions: self.homed.len() as u64,
+            locks: self.locks.requester().count() as u64,
+            waiting: (waiting + self.transactions.waits()) as u64,
+        }
     }
 
     fn heed(&mut self, event: Event) {
@@ -321,19 +350,13 @@ impl<T> Sessions<T> {
             | Event::Queued(lock)
             | Event::Victim(lock) => lock,
         };
-        let Some(&id) = self.owners.get(&lock.owner) else { return };
-        let Some(Homed { session, .. }) = self.homed.get_mut(&id) else { return };
-        let (locks, out, lock) = (&mut self.locks, &mut self.out, lock.number);
-        match event {
-            Event::Action(Action::Granted { mode, token, .. }) => {
-                session.granted(locks, out, lock, mode, token.packed());
-            }
-            Event::Action(Action::Blocking { mode, .. }) => {
-                out.push_back(Output::Blocking { session: id, lock, mode });
-            }
-            Event::Action(Action::Send { .. }) => {}
-            Event::Queued(_) => session.queued(locks, out, lock),
-            Event::Victim(_) => session.withdraw(locks, out, lock, Refusal::Deadlock),
+        let Some(&session) = self.owners.get(&lock.owner) else {
+            return self.transactions.heed(lock, event, &mut self.locks);
+        };
+        if let Event::Action(Action::Blocking { mode, .. }) = event {
+            self.out.push_back(Output::Blocking { session, lock: lock.number, mode });
+        } else if let Some(homed) = self.homed.get_mut(&session) {
+            homed.session.heed(&mut self.locks, &mut self.out, lock.number, event);
         }
     }
 

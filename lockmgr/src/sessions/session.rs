@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::{Call, Held, Output, Refusal, Reply};
-use crate::{LockId, LockManager, LockName, Mode, Value};
+use crate::manager::Event;
+use crate::{Action, LockId, LockManager, LockName, Mode, Value};
 
 const MAX_NAME_BYTES: usize = 255;
 const MAX_DEPTH: usize = 8;
@@ -32,9 +33,32 @@ struct Waiting<T> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Patience {
+pub(super) enum Patience {
     NoQueue,
     UntilMs(u64),
+}
+
+impl Patience {
+    pub fn of(wait_ms: Option<u64>, now_ms: u64) -> Patience {
+        match wait_ms.unwrap_or(u64::MAX) {
+            0 => Patience::NoQueue,
+            wait_ms => Patience::UntilMs(now_ms.saturating_add(wait_ms)),
+        }
+    }
+}
+
+fn name_within(parent: Option<&LockName>, name: &str) -> Result<LockName, Refusal> {
+    if !(1..=MAX_NAME_BYTES).contains(&name.len()) || name.chars().any(char::is_control) {
+        return invalid("a lock's name has 1 to 255 bytes, and no control character");
+    } else if parent.is_some_and(|parent| parent.path().count() >= MAX_DEPTH) {
+        return invalid(format!("locks nest at most {MAX_DEPTH} deep"));
+    }
+    Ok(LockName::application(parent, name))
+}
+
+pub(super) fn name_of(path: &[String]) -> Result<LockName, Refusal> {
+    let root = name_within(None, path.first().map_or("", String::as_str))?;
+    path.iter().skip(1).try_fold(root, |parent, name| name_within(Some(&parent), name))
 }
 
 fn invalid<T>(why: impl Into<String>) -> Result<T, Refusal> {
@@ -65,25 +89,18 @@ impl<T> Session<T> {
         parent: Option<u64>,
         name: &str,
     ) -> Result<LockName, Refusal> {
-        if !(1..=MAX_NAME_BYTES).contains(&name.len()) || name.chars().any(char::is_control) {
-            return invalid("a lock's name has 1 to 255 bytes, and no control character");
-        } else if lock <= self.last_lock || locks.requester().latest(self.id(lock)).is_some() {
+        if lock <= self.last_lock || locks.requester().latest(self.id(lock)).is_some() {
             return invalid(format!("number each new lock above the last, which {lock} is not"));
         }
-        let mut above = None;
-        if let Some(parent) = parent {
-            let claim = self.held(locks, parent).and(locks.requester().latest(self.id(parent)));
-            let Some(claim) = claim else {
-                return invalid(format!("the session does not hold the parent, lock {parent}"));
-            };
-            if claim.name.path().count() >= MAX_DEPTH {
-                return invalid(format!("locks nest at most {MAX_DEPTH} deep"));
-            }
-            above = Some(&claim.name);
-            self.parents.insert(lock, parent);
-            self.children.insert((parent, lock));
-        }
-        Ok(LockName::application(above, name))
+        let Some(parent) = parent else { return name_within(None, name) };
+        let claim = self.held(locks, parent).and(locks.requester().latest(self.id(parent)));
+        let Some(claim) = claim else {
+            return invalid(format!("the session does not hold the parent, lock {parent}"));
+        };
+        let name = name_within(Some(&claim.name), name)?;
+        self.parents.insert(lock, parent);
+        self.children.insert((parent, lock));
+        Ok(name)
     }
 
     pub fn restore(&mut self, locks: &mut LockManager, mut held: Vec<Held>) -> Result<(), Refusal> {
@@ -135,13 +152,32 @@ impl<T> Session<T> {
         };
         match started {
             Ok(Some((lock, is_new, wait_ms))) => {
-                let patience = match wait_ms.unwrap_or(u64::MAX) {
-                    0 => Patience::NoQueue,
-                    wait_ms => Patience::UntilMs(now_ms.saturating_add(wait_ms)),
-                };
-                self.waiting.insert(lock, Waiting { caller, is_new, patience });
+                self.wait(lock, is_new, Patience::of(wait_ms, now_ms), caller);
             }
             done => out.push_back(Output::Reply(caller, done.map(|_| Reply::Done))),
+        }
+    }
+
+    pub fn wait(&mut self, lock: u64, is_new: bool, patience: Patience, caller: T) {
+        self.waiting.insert(lock, Waiting { caller, is_new, patience });
+    }
+
+    pub fn waits_for(&self, lock: u64) -> bool {
+        self.waiting.contains_key(&lock)
+    }
+
+    pub fn waits(&self) -> usize {
+        self.waiting.len()
+    }
+
+    pub fn heed(&mut self, locks: &mut LockManager, out: &mut Outputs<T>, lock: u64, event: Event) {
+        match event {
+            Event::Action(Action::Granted { mode, token, .. }) => {
+                self.granted(locks, out, lock, mode, token.packed());
+            }
+            Event::Action(_) => {}
+            Event::Queued(_) => self.queued(locks, out, lock),
+            Event::Victim(_) => self.withdraw(locks, out, lock, Refusal::Deadlock),
         }
     }
 
@@ -165,7 +201,7 @@ impl<T> Session<T> {
     }
 
     /// `token` is `None` if the cluster has run out of them.
-    pub fn granted(
+    fn granted(
         &mut self,
         locks: &mut LockManager,
         out: &mut Outputs<T>,
@@ -184,7 +220,7 @@ impl<T> Session<T> {
         }
     }
 
-    pub fn queued(&mut self, locks: &mut LockManager, out: &mut Outputs<T>, lock: u64) {
+    fn queued(&mut self, locks: &mut LockManager, out: &mut Outputs<T>, lock: u64) {
         if self.waiting.get(&lock).is_some_and(|it| it.patience == Patience::NoQueue) {
             self.withdraw(locks, out, lock, Refusal::Busy);
         }
@@ -199,13 +235,7 @@ impl<T> Session<T> {
     }
 
     /// Ends a wait. A conversion falls back to the mode that it holds.
-    pub fn withdraw(
-        &mut self,
-        locks: &mut LockManager,
-        out: &mut Outputs<T>,
-        lock: u64,
-        why: Refusal,
-    ) {
+    fn withdraw(&mut self, locks: &mut LockManager, out: &mut Outputs<T>, lock: u64, why: Refusal) {
         let held = self.held(locks, lock);
         let Some(Waiting { caller, .. }) = self.waiting.remove(&lock) else { return };
         out.push_back(Output::Reply(caller, Err(why)));

@@ -4,3 +4,4 @@ mod deadlocks;
 mod random;
 mod rig;
 mod stories;
+mod transactions;

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use betroth_commit::{Event, LockResult};
 use betroth_lockmgr::sessions::{Call, Held, Output, Refusal, Reply, Sessions};
 use betroth_lockmgr::{Message, Mode, Value};
 use betroth_types::{
@@ -33,6 +34,7 @@ pub struct Rig {
     /// Links on which nothing arrives for now.
     pub held_up: BTreeSet<(u32, u32)>,
     pub answers: BTreeMap<Ticket, Answer>,
+    pub locked: BTreeMap<Ticket, LockResult>,
     pub blocking: Vec<(LockSessionId, u64, Mode)>,
     /// The clients that `pass` keeps alive.
     pub alive: Vec<Client>,
@@ -91,7 +93,10 @@ impl Rig {
                 Output::Blocking { session, lock, mode } => {
                     self.blocking.push((session, lock, mode))
                 }
-                Output::Ended { .. } => {}
+                Output::Event { event: Event::Locked { call, result, .. }, .. } => {
+                    assert_eq!(self.locked.insert(call.0, result), None, "answered twice");
+                }
+                Output::Ended { .. } | Output::Event { .. } => {}
             }
         }
     }

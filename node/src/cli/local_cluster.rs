@@ -174,7 +174,13 @@ impl LocalNode {
     fn start(&mut self, lifetime: Lifetime) -> anyhow::Result<()> {
         self.stop();
         let mut command = Command::new(std::env::current_exe()?);
-        command.args(&self.arguments).env_remove("BETROTH_ENDPOINTS");
+        command.args(&self.arguments);
+        // They would stand for flags, and were meant for another node.
+        for (name, _) in std::env::vars_os() {
+            if name.as_encoded_bytes().starts_with(b"BETROTH_") && name != "BETROTH_LOG" {
+                command.env_remove(name);
+            }
+        }
         if lifetime == Lifetime::DieWithUs {
             command.args(["--die-with", &std::process::id().to_string()]);
         }

@@ -49,12 +49,20 @@ pub async fn run(command: Command, endpoints: &[String], out: Output) -> anyhow:
     let (mut rows, mut objects) = (Vec::new(), Vec::new());
     for lock in &listed.locks {
         let (held, wanted) = (mode(lock.held), mode(lock.wanted));
-        let session = format!("{:016x}", lock.session);
+        let tid = Some(lock.tid.clone()).filter(|tid| !tid.is_empty());
+        let session = tid.is_none().then(|| format!("{:016x}", lock.session));
         objects.push(json!({
-            "path": lock.path, "held": held, "wanted": wanted, "session": session, "node": lock.node,
+            "path": lock.path, "held": held, "wanted": wanted, "session": session, "tid": tid,
+            "node": lock.node,
         }));
         let [held, wanted] = [held, wanted].map(|mode| mode.unwrap_or_else(|| "-".into()));
-        rows.push([lock.path.join(" > "), held, wanted, session, lock.node.clone()]);
+        rows.push([
+            lock.path.join(" > "),
+            held,
+            wanted,
+            tid.or(session).unwrap_or_default(),
+            lock.node.clone(),
+        ]);
     }
     out.object(json!({
         "locks": objects,
@@ -64,7 +72,7 @@ pub async fn run(command: Command, endpoints: &[String], out: Output) -> anyhow:
     if rows.is_empty() {
         out.text("No locks.");
     } else {
-        out.text(table(&["NAME", "HELD", "WANTED", "SESSION", "NODE"], rows));
+        out.text(table(&["NAME", "HELD", "WANTED", "OWNER", "NODE"], rows));
     }
     if listed.truncated {
         warn(format!("only the first {} locks are listed", request.limit));

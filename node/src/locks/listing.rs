@@ -2,7 +2,7 @@
 
 use betroth_api::v1::{ListLocksResponse, list_locks_response::Lock};
 use betroth_client::locks::wire::mode_to_wire;
-use betroth_lockmgr::sessions::{Listed, Refusal};
+use betroth_lockmgr::sessions::{Census, Listed, Owner, Refusal};
 use futures::future::try_join_all;
 use tokio::sync::oneshot;
 
@@ -13,6 +13,12 @@ use crate::peers::PeerCall;
 const MAX_LISTED: usize = 10_000;
 
 impl Locks {
+    pub async fn census(&self) -> Census {
+        let (to, census) = oneshot::channel();
+        self.give(Input::Census(to));
+        census.await.unwrap_or_default()
+    }
+
     /// `None` if this node is not a member.
     pub async fn list_here(&self, path: Vec<String>, limit: usize) -> Option<Vec<Listed>> {
         let (to, listed) = oneshot::channel();
@@ -41,7 +47,8 @@ pub(crate) async fn list(
     let truncated = listed.len() > limit;
     let locks = listed.into_iter().take(limit).map(|lock| Lock {
         path: lock.path,
-        session: lock.session.0,
+        session: if let Owner::Session(id) = lock.owner { id.0 } else { 0 },
+        tid: if let Owner::Transaction(tid) = lock.owner { tid.to_string() } else { String::new() },
         node: catalog.nodes.get(&lock.node).map(|node| node.name.clone()).unwrap_or_default(),
         held: lock.held.map_or(0, mode_to_wire),
         wanted: lock.wanted.map_or(0, mode_to_wire),

@@ -1,19 +1,23 @@
 //! The task that owns the node's lock [`Sessions`], feeds it, and carries out what it asks.
 
 mod listing;
+mod transactions;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use betroth_cluster::{Command, State};
-use betroth_lockmgr::sessions::{Call, Held, Listed, Output, Refusal, Reply, Sessions};
+use betroth_commit::LockOrder;
+use betroth_hosting::TenureId;
+use betroth_lockmgr::sessions::{Call, Census, Held, Listed, Output, Refusal, Reply, Sessions};
 use betroth_lockmgr::{Message, Mode};
 use betroth_types::{LockSessionId, Member, NodeId, Time};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::MissedTickBehavior;
 
 pub(crate) use listing::list;
+pub(crate) use transactions::{Api, dispatch, routes};
 
 use crate::node::Node;
 use crate::peers;
@@ -73,7 +77,9 @@ pub(crate) enum Input {
         limit: usize,
         to: oneshot::Sender<Vec<Listed>>,
     },
+    Census(oneshot::Sender<Census>),
     Message(NodeId, Message),
+    Order(TenureId, LockOrder),
 }
 
 /// A handle on the task. Inputs are taken in the order in which they were given.
@@ -221,6 +227,8 @@ impl Serving {
                 }
             }
             Input::List { path, limit, to } => drop(to.send(self.sessions.list(&path, limit))),
+            Input::Census(to) => drop(to.send(self.sessions.census())),
+            Input::Order(id, order) => self.sessions.obey(id.log, id.tenure, order),
             Input::Message(from, message) => self.sessions.receive(from, message),
         }
         None
@@ -241,6 +249,9 @@ impl Serving {
                 }
                 _ => {}
             },
+            Output::Event { log, tenure, event } => {
+                node.engine.event(TenureId { log, tenure }, event)
+            }
             Output::Ended { session, attempt } => {
                 if self.listeners.get(&session).is_some_and(|(known, _)| *known == attempt) {
                     self.listeners.remove(&session);
@@ -250,27 +261,10 @@ impl Serving {
     }
 }
 
-#[derive(utoipa::OpenApi)]
-pub(crate) struct Api;
-
-pub(crate) fn routes() -> axum::Router<Arc<Node>> {
-    axum::Router::new()
-}
-
+/// Each names the type of its answer.
 #[derive(Debug, serde::Serialize, serde::Deserialize)]
 pub(crate) enum PeerCall {}
 
 pub(crate) async fn answer(_: &Arc<Node>, call: PeerCall) -> bytes::Bytes {
     match call {}
-}
-
-pub(crate) fn dispatch(
-    _: &Arc<Node>,
-    _: &crate::access::Caller,
-    _: betroth_api::v1::TransactionLock,
-    ticket: crate::server::Ticket,
-) {
-    ticket.answer(Err(betroth_commit::Refusal::Invalid(
-        "this node does not know that request".into(),
-    )));
 }

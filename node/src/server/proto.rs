@@ -28,7 +28,9 @@ pub(crate) fn prepared_branches(
 /// `leased` is the count that was asked for, if the request was for a lease.
 pub(crate) fn reply(reply: Reply, leased: u32) -> Option<reply::Kind> {
     Some(match reply {
-        Reply::Done | Reply::Transactions { .. } | Reply::Response(_) => return None,
+        Reply::Done | Reply::Transactions { .. } | Reply::Response(_) | Reply::Lock(_) => {
+            return None;
+        }
         Reply::Attached { time_left_ms, .. } => {
             reply::Kind::Attached(v1::Attached { time_left_ms, above: Vec::new() })
         }

@@ -8,7 +8,7 @@ fn commit(sequence: u64) -> Vec<u8> {
     let (number, resource) = (BranchNumber(1), "a".to_owned());
     let branch = PreparedBranch { number, resource, runner: Runner::Node, local_id: None };
     let branches = if sequence == 1 { vec![branch] } else { Vec::new() };
-    Record::Commit(Part { tid, begun_wall_ms: 5, branches, ancestors: vec![tid] }).encode()
+    Record::Commit(Part { tid, begun_wall_ms: 5, branches, ancestors: vec![tid], locks: vec![] }).encode()
 }
 
 /// Its history has a run and a lone commit, which are stored in different ways.

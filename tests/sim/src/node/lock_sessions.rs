@@ -59,7 +59,7 @@ impl Process {
                     drop(self.cluster.propose(&self.machine, Command::LockSession(change), false));
                 }
                 Output::Reply(caller, answer) => drop(caller.send(answer)),
-                Output::Blocking { .. } | Output::Ended { .. } => {}
+                Output::Blocking { .. } | Output::Ended { .. } | Output::Event { .. } => {}
             }
         }
     }

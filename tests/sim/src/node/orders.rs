@@ -36,6 +36,9 @@ impl Process {
             self.sql.borrow_mut().insert(target.xid, branch);
             return;
         }
+        if let Action::Locks(order) = order {
+            return self.with_lock_sessions(|sessions| sessions.obey(id.log, id.tenure, order));
+        }
         let process = self.clone();
         self.life.spawn(async move {
             let event = match order {
@@ -76,7 +79,9 @@ impl Process {
                 Action::Sweep { resource } => {
                     Event::Swept { result: process.sweep(id, &resource).await, resource }
                 }
-                Action::Open(_) | Action::Reply(..) | Action::Append { .. } => return,
+                Action::Open(_) | Action::Locks(_) | Action::Reply(..) | Action::Append { .. } => {
+                    return;
+                }
             };
             process.give(Input::Event(id, event));
         });

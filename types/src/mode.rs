@@ -39,12 +39,14 @@ impl Mode {
     }
 
     /// Whether its holder may write the value block.
-    pub(crate) fn writes(self) -> bool {
+    #[doc(hidden)]
+    pub fn writes(self) -> bool {
         self.covers(Mode::PW)
     }
 
     /// The weakest mode that covers both.
-    pub(crate) fn join(self, other: Mode) -> Mode {
+    #[doc(hidden)]
+    pub fn join(self, other: Mode) -> Mode {
         match (self.covers(other), other.covers(self)) {
             (true, _) => self,
             (_, true) => other,
