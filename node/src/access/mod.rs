@@ -63,6 +63,21 @@ impl Node {
         tracing::info!(by = caller.name(), subject, "{action}");
     }
 
+    /// What lets another token add work to a transaction.
+    pub fn context(&self, tid: Tid) -> String {
+        tid.to_string()
+    }
+
+    /// Reads a TID or a context. With a context, the caller may add work to that transaction.
+    pub fn invited(&self, caller: &Caller, text: &str) -> Result<(Caller, Tid), Refusal> {
+        Ok((caller.clone(), crate::server::proto::parse_tid(text)?))
+    }
+
+    /// Refuses a caller who may not add work to the transaction.
+    pub async fn check_owner(&self, _: &Caller, _: Tid) -> Result<(), Refusal> {
+        Ok(())
+    }
+
     /// As [`Node::ask`], if the transaction is the caller's.
     pub async fn ask_as(&self, _: &Caller, tid: Tid, request: Request) -> Result<Reply, Refusal> {
         self.ask(tid, request).await

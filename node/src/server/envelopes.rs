@@ -73,9 +73,11 @@ pub(super) fn encode_response(answer: Result<Response, Refusal>) -> v1::PeerResp
         Err(refusal) => Said::Error(proto::error_of(refusal)),
         Ok(Response::Noted) => Said::Noted(Nothing {}),
         Ok(Response::Acknowledged) => Said::Acknowledged(Nothing {}),
-        Ok(Response::Attached { above, time_left_ms }) => {
-            Said::Attached(v1::Attached { above: texts(&above), time_left_ms })
-        }
+        Ok(Response::Attached { above, time_left_ms }) => Said::Attached(v1::Attached {
+            above: texts(&above),
+            time_left_ms,
+            context: String::new(),
+        }),
         Ok(Response::Vote(Vote::Yes(_))) => Said::VoteYes(Nothing {}),
         Ok(Response::Vote(Vote::ReadOnly)) => Said::VoteReadOnly(Nothing {}),
         Ok(Response::Vote(Vote::No(why))) => Said::VoteNo(why),
@@ -111,7 +113,7 @@ pub(crate) fn decode_response(response: v1::PeerResponse, to: Tid) -> Result<Res
         }
         Said::Noted(_) => Response::Noted,
         Said::Acknowledged(_) => Response::Acknowledged,
-        Said::Attached(v1::Attached { above, time_left_ms }) => {
+        Said::Attached(v1::Attached { above, time_left_ms, .. }) => {
             Response::Attached { above: parse_tids(&above)?, time_left_ms }
         }
         Said::VoteYes(_) => Response::Vote(Vote::Yes(None)),

@@ -32,7 +32,7 @@ pub(crate) fn reply(reply: Reply, leased: u32) -> Option<reply::Kind> {
             return None;
         }
         Reply::Attached { time_left_ms, .. } => {
-            reply::Kind::Attached(v1::Attached { time_left_ms, above: Vec::new() })
+            reply::Kind::Attached(v1::Attached { time_left_ms, ..Default::default() })
         }
         Reply::Begun(first) => {
             reply::Kind::Leased(v1::Leased { first_tid: first.to_string(), count: leased })
