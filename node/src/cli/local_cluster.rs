@@ -50,8 +50,16 @@ pub struct LocalNode {
 impl LocalCluster {
     /// `options` go on each node's command line.
     pub async fn start(lifetime: Lifetime, options: &[&str]) -> anyhow::Result<LocalCluster> {
-        let mut cluster =
-            LocalCluster { nodes: Vec::new(), dir: make_volume()?.keep(), kept: false, lifetime };
+        LocalCluster::start_on(VOLUME_BYTES, lifetime, options).await
+    }
+
+    pub async fn start_on(
+        volume_bytes: u64,
+        lifetime: Lifetime,
+        options: &[&str],
+    ) -> anyhow::Result<LocalCluster> {
+        let dir = make_volume(volume_bytes)?.keep();
+        let mut cluster = LocalCluster { nodes: Vec::new(), dir, kept: false, lifetime };
         // Each port is held until its node starts, so that no connection is given it meanwhile.
         let reserve = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
         let ports: std::io::Result<Vec<_>> = (0..3).map(|_| Ok([reserve()?, reserve()?])).collect();
@@ -234,7 +242,7 @@ impl Drop for LocalNode {
 }
 
 /// Makes a temporary directory with a volume in it, in the first place that allows one.
-fn make_volume() -> anyhow::Result<TempDir> {
+fn make_volume(bytes: u64) -> anyhow::Result<TempDir> {
     let mut places = vec![std::env::temp_dir(), "/var/tmp".into()];
     places.extend(std::env::current_dir());
     // A recent tmpfs accepts direct I/O, but times measured on it would be those of memory.
@@ -246,7 +254,7 @@ fn make_volume() -> anyhow::Result<TempDir> {
         let made =
             tempfile::Builder::new().prefix("betroth-").permissions(private).tempdir_in(&place);
         let made = made.map_err(|error| error.to_string()).and_then(|dir| {
-            let options = FormatOptions { size: Some(VOLUME_BYTES), ..FormatOptions::default() };
+            let options = FormatOptions { size: Some(bytes), ..FormatOptions::default() };
             let formatted = Volume::format(dir.path().join("volume"), options, |_, _| {});
             formatted.map(|_| dir).map_err(|error: VolumeError| error.to_string())
         });
