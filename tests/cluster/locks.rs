@@ -1,6 +1,7 @@
 //! Applications' locks through the SDK, HTTP and the command line, with nothing failing.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
 use std::process::{Child, Stdio};
 use std::time::Duration;
 
@@ -129,6 +130,34 @@ fn http_takes_locks_and_reclaims_them_at_another_node() {
 
     assert_eq!(n3.post(&a("close"), json!({})).status, 200);
     assert_eq!(code(n3.post(&a("keep-alive"), json!({}))), (410, json!("expired")));
+}
+
+#[test]
+fn http_redirects_to_the_home_and_hanging_up_cancels_a_wait() {
+    let cluster = Cluster::start(BETROTH, 2);
+    let [home, other] = [0, 1].map(|node| cluster.endpoints()[node].clone());
+    let n1 = cluster.nodes[0].http();
+    let id = n1.post("/v1/lock-sessions", json!({"ttl_ms": 60_000})).field("session");
+    let path = format!("/v1/lock-sessions/{id}/acquire");
+    let ask = |lock: u64| json!({"lock": lock, "name": "x", "mode": "ex"});
+    let send = |to: &str| {
+        let (mut stream, body) = (TcpStream::connect(to).unwrap(), ask(2).to_string());
+        let length = body.len();
+        let head = format!("POST {path} HTTP/1.1\r\nhost: {to}\r\ncontent-length: {length}");
+        write!(stream, "{head}\r\n\r\n{body}").unwrap();
+        stream
+    };
+    n1.post(&path, ask(1)).field("token");
+
+    let lines = BufReader::new(send(&other)).lines().map(Result::unwrap);
+    let head = Vec::from_iter(lines.take_while(|line| !line.is_empty()));
+    assert!(head[0].contains(" 307 "), "{head:?}");
+    assert!(head.contains(&format!("location: http://{home}{path}")), "{head:?}");
+
+    let waiting = send(&home);
+    wait_until("it waits", || queue(&cluster, "x") == "ex/- -/ex");
+    drop(waiting);
+    wait_until("it is cancelled", || queue(&cluster, "x") == "ex/-");
 }
 
 #[test]

@@ -120,3 +120,24 @@ async fn a_paused_holder_is_outranked_and_then_stops_its_command() {
     assert!(String::from_utf8_lossy(&output.stderr).contains("lost"), "{output:?}");
     assert_eq!(queue(&cluster, "job"), "ex/-");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_session_with_more_locks_than_fit_a_frame_keeps_them_when_its_node_drains() {
+    let mut cluster = Cluster::start(BETROTH, 3);
+    let (keeper, rival) =
+        (session(&cluster, 0, LONG_TTL).await, session(&cluster, 1, LONG_TTL).await);
+    let names = Vec::from_iter((0..5000).map(|n| n.to_string()));
+    let take = names.iter().map(|name| keeper.lock(name, Mode::EX, Wait::Forever));
+    let mut kept = soon(futures::future::try_join_all(take)).await.unwrap();
+
+    cluster.nodes[0].signal(Signal::SIGTERM);
+    assert_eq!(cluster.nodes[0].wait(), 0);
+    // A grant shows that the grace period is over.
+    drop(soon(rival.lock("free", Mode::EX, Wait::Forever)).await.unwrap());
+    assert_eq!(cluster.json(&["lock", "list", "--limit", "10000"])["locks"][4999]["held"], "ex");
+    for name in ["0", "4999"] {
+        assert_eq!(rival.lock(name, Mode::CR, Wait::No).await.unwrap_err(), LockError::Busy);
+    }
+    kept.pop().unwrap().release().await.unwrap();
+    drop(soon(rival.lock("4999", Mode::EX, Wait::Forever)).await.unwrap());
+}
