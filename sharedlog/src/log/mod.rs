@@ -49,6 +49,8 @@ enum Purpose {
     CheckEpoch {
         after: EpochCheck,
         copy: usize,
+        /// Whether the copy before it had our epoch.
+        matched: bool,
     },
     Batch {
         end: Position,
@@ -219,7 +221,7 @@ impl Log {
         match self.phase {
             Phase::Opening { marked: true } if self.batcher.landed.snapshots > 0 => {
                 self.phase = Phase::CheckingEpoch;
-                self.check_epoch(EpochCheck::Open, 0);
+                self.check_epoch(EpochCheck::Open, 0, false);
             }
             Phase::Opening { .. } => self.write_batches(),
             Phase::Active => {
@@ -256,11 +258,13 @@ impl Log {
                     reader.read_done(span, result);
                 }
             }
-            Purpose::CheckEpoch { after, copy } => self.epoch_read(after, copy, result)?,
+            Purpose::CheckEpoch { after, copy, matched } => {
+                self.epoch_read(after, copy, matched, result)?
+            }
             Purpose::CheckMark(progress) => self.mark_read(progress, result)?,
             Purpose::Stamp => {
                 result.map_err(End::Io)?;
-                self.check_epoch(EpochCheck::Stamp, 0);
+                self.check_epoch(EpochCheck::Stamp, 0, false);
             }
             Purpose::Batch { end } => {
                 result.map_err(End::Io)?;
@@ -334,16 +338,28 @@ impl Log {
 
     /// A rebuild raises the epoch and then looks at stamps and marks. We write ours and then look
     /// at the epoch, so one of us sees the other.
-    fn check_epoch(&mut self, after: EpochCheck, copy: usize) {
-        self.read_sector(Purpose::CheckEpoch { after, copy }, Layout::EPOCH_OFFSETS[copy]);
+    fn check_epoch(&mut self, after: EpochCheck, copy: usize, matched: bool) {
+        self.read_sector(Purpose::CheckEpoch { after, copy, matched }, Layout::EPOCH_OFFSETS[copy]);
     }
 
-    fn epoch_read(&mut self, after: EpochCheck, copy: usize, result: IoResult) -> Result<(), End> {
+    /// The higher copy counts, since a late write can lower either.
+    fn epoch_read(
+        &mut self,
+        after: EpochCheck,
+        copy: usize,
+        matched: bool,
+        result: IoResult,
+    ) -> Result<(), End> {
         let ours = (self.owner.cluster, self.owner.tenure.epoch);
-        match whole_read(result, self.layout.sector_len()).map(|bytes| format::decode_epoch(&bytes))
-        {
-            Ok(Some(found)) if found != ours => return Err(End::EpochChanged),
-            Ok(Some(_)) => match after {
+        let found =
+            whole_read(result, self.layout.sector_len()).map(|bytes| format::decode_epoch(&bytes));
+        let matched = matched || found == Ok(Some(ours));
+        match found {
+            Ok(Some(found)) if found.0 != ours.0 || found.1 > ours.1 => {
+                return Err(End::EpochChanged);
+            }
+            _ if copy == 0 => self.check_epoch(after, 1, matched),
+            _ if matched => match after {
                 EpochCheck::Stamp => {
                     self.stamping = false;
                     self.space.stamped();
@@ -354,7 +370,7 @@ impl Log {
                     self.outbox.push_back(Output::Opened);
                 }
             },
-            _ if copy == 0 => self.check_epoch(after, 1),
+            Ok(Some(_)) => return Err(End::EpochChanged),
             Ok(None) => return Err(End::Damaged(Damage::NoEpoch)),
             Err(error) => return Err(End::Io(error)),
         }

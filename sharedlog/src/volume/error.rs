@@ -48,6 +48,10 @@ pub enum VolumeError {
     Shrinks { path: PathBuf, volume_bytes: u64 },
     #[error("{path} has been rebuilt as often as a volume can be")]
     LastEpoch { path: PathBuf },
+    #[error("the cluster on {path} has been rebuilt since this process opened it")]
+    Rebuilt { path: PathBuf },
+    #[error("the two copies of the {what} of {path} do not keep what is written; check the disk")]
+    Unsettled { path: PathBuf, what: &'static str },
     #[error(transparent)]
     Geometry(#[from] GeometryError),
     #[error("cannot {action} {path}: {error}")]

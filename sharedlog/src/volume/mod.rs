@@ -5,7 +5,10 @@ mod device;
 mod error;
 mod locks;
 mod repair;
+mod rising;
 mod site;
+#[cfg(test)]
+mod tests;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -20,7 +23,7 @@ pub use self::site::Site;
 use crate::disk::{Backend, Disk, perform};
 use crate::dump::{self, LogDump, LogSurvey};
 use crate::format::{self, SuperblockError};
-use crate::io::{IoOp, IoResult};
+use crate::io::{Buffer, IoOp, IoResult};
 use crate::layout::{Layout, PAGE_BYTES};
 
 /// An open volume. Its methods block; a [`Disk`] does not.
@@ -64,7 +67,8 @@ impl Volume {
         if actual_bytes < expected_bytes {
             return Err(VolumeError::Truncated { path: device.path, expected_bytes, actual_bytes });
         }
-        let epoch = read_epoch(&device, &layout)?;
+        let read = |offset| device.read_padded(offset, PAGE_BYTES);
+        let epoch = read_epoch(&device.path, &layout, read)?;
         let Device { path, file, .. } = device;
         let site = Site::of(&file).map_err(VolumeError::io("identify", &path))?;
         Ok(Volume { path, file: Arc::new(file), layout, epoch, site, writer })
@@ -107,7 +111,11 @@ impl Volume {
     }
 
     /// Leaves a nonce for a peer to find, which shows that both see the same live disk.
+    /// After a rebuild it is refused, since the sector is another node's then.
     pub fn write_probe(&self, node: NodeId, nonce: u128) -> Result<(), VolumeError> {
+        if self.epoch_now()? > self.epoch {
+            return Err(VolumeError::Rebuilt { path: self.path.clone() });
+        }
         let data = format::encode_probe(&self.layout, node, nonce);
         perform(&self.file, IoOp::Write { offset: self.layout.probe_offset(node), data })
             .map(drop)
@@ -136,6 +144,12 @@ impl Volume {
             .map_err(VolumeError::io("read", &self.path))
     }
 
+    fn epoch_now(&self) -> Result<Epoch, VolumeError> {
+        let len = self.layout.sector_len();
+        let read = |offset| self.read(offset, len).map_err(VolumeError::io("read", &self.path));
+        read_epoch(&self.path, &self.layout, read)
+    }
+
     fn read(&self, offset: u64, len: usize) -> IoResult {
         perform(&self.file, IoOp::Read { offset, len })
     }
@@ -146,7 +160,14 @@ fn read_superblock(device: &Device) -> Result<Layout, VolumeError> {
     let (mut layout, mut unreadable, mut damaged) = (None, None, false);
     for offset in Layout::SUPERBLOCK_OFFSETS {
         match device.read_padded(offset, PAGE_BYTES).map(|page| format::decode_superblock(&page)) {
-            Ok(Ok(found)) => layout = layout.or(Some(found)),
+            // A late write can lower one copy's extents.
+            Ok(Ok(found)) => {
+                let has_more =
+                    |it: Layout| it.cluster == found.cluster && it.extents < found.extents;
+                if layout.is_none_or(has_more) {
+                    layout = Some(found);
+                }
+            }
             Ok(Err(SuperblockError::Newer(version))) => {
                 return Err(VolumeError::Newer { path, version });
             }
@@ -173,14 +194,23 @@ fn has_epoch(device: &Device) -> bool {
     page.is_ok_and(|page| format::decode_epoch(&page).is_some())
 }
 
-fn read_epoch(device: &Device, layout: &Layout) -> Result<Epoch, VolumeError> {
-    let mut failure = VolumeError::Damaged { path: device.path.clone(), what: "epoch" };
+/// The higher copy, since a late write can lower one.
+fn read_epoch(
+    path: &Path,
+    layout: &Layout,
+    read: impl Fn(u64) -> Result<Buffer, VolumeError>,
+) -> Result<Epoch, VolumeError> {
+    let (mut highest, mut failure) =
+        (None, VolumeError::Damaged { path: path.into(), what: "epoch" });
     for offset in Layout::EPOCH_OFFSETS {
-        match device.read_padded(offset, PAGE_BYTES).map(|page| format::decode_epoch(&page)) {
-            Ok(Some((cluster, epoch))) if cluster == layout.cluster => return Ok(epoch),
-            Ok(_) => {}
+        match read(offset) {
+            Ok(sector) => highest = highest.max(epoch_in(&sector, layout)),
             Err(error) => failure = error,
         }
     }
-    Err(failure)
+    highest.ok_or(failure)
+}
+
+fn epoch_in(sector: &[u8], layout: &Layout) -> Option<Epoch> {
+    format::decode_epoch(sector).filter(|found| found.0 == layout.cluster).map(|found| found.1)
 }

@@ -4,7 +4,8 @@ use betroth_types::{Epoch, ExtentId, LogId, Tenure};
 use nix::fcntl::{FallocateFlags, fallocate};
 
 use super::device::{Access, Device};
-use super::{Volume, VolumeError, read_superblock};
+use super::rising::raise;
+use super::{Volume, VolumeError, epoch_in, read_superblock};
 use crate::disk::perform;
 use crate::format;
 use crate::io::{Buffer, IoOp};
@@ -60,23 +61,30 @@ impl Volume {
         Ok(layout)
     }
 
-    /// The second step. The copy that is read first goes last.
+    /// The second step. If another has grown the volume further meanwhile, that stands.
     pub fn grow(&mut self, extents: u32) -> Result<(), VolumeError> {
-        self.layout.extents = extents.max(self.measure()?.0);
-        let superblock = format::encode_superblock(&self.layout);
-        let mut offsets = Layout::SUPERBLOCK_OFFSETS.into_iter().rev();
-        offsets.try_for_each(|offset| self.write(offset, superblock.clone()))
+        let with = |extents| Layout { extents, ..self.layout };
+        let decode = |sector: &[u8]| {
+            let found = format::decode_superblock(sector).ok();
+            found.filter(|found| *found == with(found.extents)).map(|found| found.extents)
+        };
+        let encode = |extents| format::encode_superblock(&with(extents));
+        self.layout.extents =
+            self.raise("superblock", Layout::SUPERBLOCK_OFFSETS, extents, decode, encode)?;
+        Ok(())
     }
 
     /// Raises the epoch, and then seals every mark. From then on no earlier tenure acts on a
     /// record, opens, or writes in an extent that a survey does not show as stamped.
     pub fn fence(&mut self) -> Result<(), VolumeError> {
         // Another rebuild may have run since the volume was opened.
-        let now = Volume::open_read_only(&self.path)?.epoch.max(self.epoch);
+        let now = self.epoch_now()?.max(self.epoch);
         let next = now.0.checked_add(1).map(Epoch);
         let epoch = next.ok_or_else(|| VolumeError::LastEpoch { path: self.path.clone() })?;
-        for offset in Layout::EPOCH_OFFSETS {
-            self.write(offset, format::encode_epoch(&self.layout, epoch))?;
+        let decode = |sector: &[u8]| epoch_in(sector, &self.layout);
+        let encode = |epoch| format::encode_epoch(&self.layout, epoch);
+        if self.raise("epoch", Layout::EPOCH_OFFSETS, epoch, decode, encode)? > epoch {
+            return Err(VolumeError::Rebuilt { path: self.path.clone() });
         }
         self.epoch = epoch;
         // Anything but its own mark seals a tenure.
@@ -89,6 +97,19 @@ impl Volume {
         // Until now the old cluster could grow the volume, and write in the new extents.
         self.layout.extents = self.measure()?.0;
         Ok(())
+    }
+
+    fn raise<T: Copy + Ord>(
+        &self,
+        what: &'static str,
+        offsets: [u64; 2],
+        goal: T,
+        decode: impl Fn(&[u8]) -> Option<T>,
+        encode: impl Fn(T) -> Buffer,
+    ) -> Result<T, VolumeError> {
+        let read = |copy: usize| decode(&self.read(offsets[copy], self.layout.sector_len()).ok()?);
+        let raised = raise(goal, read, |copy, number| self.write(offsets[copy], encode(number)))?;
+        raised.ok_or_else(|| VolumeError::Unsettled { path: self.path.clone(), what })
     }
 
     fn extents_in(&self, size_bytes: u64) -> u32 {

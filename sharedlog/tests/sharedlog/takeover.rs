@@ -31,7 +31,7 @@ fn the_claim_goes_beside_the_seal_and_the_read_waits_for_it() {
 
     world.disk.bytes_read = 0;
     world.settle_but(&mut new, world.within(Region::Mark(LOG)));
-    assert_eq!(world.disk.bytes_read, 2 * SECTOR, "only the epoch, after each of two stamps");
+    assert_eq!(world.disk.bytes_read, 4 * SECTOR, "only both epochs, after each of two stamps");
     let [(_, IoOp::Write { offset, data })] = new.io.make_contiguous() else { panic!() };
     assert_eq!(*offset, world.layout.mark_offset(LOG, old.tenure));
     assert!(Mark::decode(data).unwrap().sealed);
@@ -151,6 +151,19 @@ fn a_raised_epoch_stops_an_opening() {
     world.settle(&mut host);
     assert_eq!(host.end(), Some(End::EpochChanged));
     assert!(!host.seen.contains(&Output::Opened));
+}
+
+#[test]
+fn the_higher_copy_of_the_epoch_counts() {
+    for offset in Layout::EPOCH_OFFSETS {
+        for (epoch, end) in [(Epoch(0), None), (Epoch(2), Some(End::EpochChanged))] {
+            let mut world = World::new(16, 16);
+            world.disk.put(offset, &format::encode_epoch(&world.layout, epoch));
+            let mut host = world.raft.grant(None);
+            world.settle(&mut host);
+            assert_eq!((host.seen.contains(&Output::Opened), host.end()), (end.is_none(), end));
+        }
+    }
 }
 
 #[test]
