@@ -108,6 +108,7 @@ async fn boot(
 ) -> Result<Node, StartError> {
     let dir = Arc::new(DataDir::open(&config.data_dir)?);
     let place = dir.place(&config)?;
+    copies::refuse_twin(&config, &dir, place.as_ref()).await?;
     let cannot_listen = || StartError::io(format!("listen for peers on {}", config.peer_listen));
     let socket = TcpListener::bind(config.peer_listen).await.map_err(cannot_listen())?;
     let bound = socket.local_addr().map_err(cannot_listen())?;
@@ -135,7 +136,18 @@ async fn boot(
     let same_disk = same_disk.map_err(StartError::io("write to the volume"))?;
     let Config { volume, writer, timing, .. } = config;
     let removed = CancellationToken::new();
-    let local = Local { node, volume, writer, peer_address, same_disk, removed, timing, caller };
+    let is_counted = same_disk.is_some().into();
+    let local = Local {
+        node,
+        volume,
+        writer,
+        peer_address,
+        same_disk,
+        is_counted,
+        removed,
+        timing,
+        caller,
+    };
     let peers = Peers::new(local, handler.clone());
     let raft = raft::start(peers.clone(), log, machine).await?;
     for (node, address) in &place.seeds {
@@ -152,6 +164,7 @@ async fn boot(
     let work = async move {
         let never: Infallible = tokio::select! {
             reason = duties::publish(&c, &publisher) => return reason,
+            reason = copies::count_witness(&c, &config, dir) => return reason,
             () = removal(&c) => return REMOVED.to_owned(),
             never = duties::yield_lead(&c) => never,
             never = listener.run(socket) => never,

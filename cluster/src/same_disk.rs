@@ -18,7 +18,8 @@ use crate::StartError;
 const DIRECTORY_BITS: u128 = !0 << 80;
 const STARTS_SHIFT: u32 = 56;
 pub(crate) const MAX_STARTS: u32 = (1 << 24) - 1;
-/// What a member leaves in the sector of a witness, which cannot write its own.
+/// What a member leaves in the sector of a witness, which cannot write its own. Its starts are
+/// counted down from this, in the challenge bits.
 const WITNESS: u128 = u128::MAX;
 const CHALLENGE_BITS: u128 = u32::MAX as u128;
 
@@ -175,6 +176,22 @@ impl SameDisk {
 
     pub async fn vouch_for_witness(&self, node: NodeId) -> io::Result<()> {
         self.disk.write(node, WITNESS).await
+    }
+
+    /// Gives the count as it then stands. `None` if the sector is not a witness's.
+    pub async fn raise_witness_starts(&self, node: NodeId, count: u32) -> io::Result<Option<u32>> {
+        let sector = self.disk.read(node).await?;
+        // One that has rotted is written anew, since the handshake's proof may be remembered.
+        let is_vouched_for = self.verified.lock().unwrap().get(&node) == Some(&WITNESS);
+        let recorded = match sector {
+            Some(found) if same_process(sector, WITNESS) => (WITNESS - found) as u32,
+            _ if is_vouched_for => 0,
+            _ => return Ok(None),
+        };
+        if count > recorded {
+            self.disk.write(node, WITNESS - u128::from(count)).await?;
+        }
+        Ok(Some(count.max(recorded)))
     }
 
     /// Remembered like any proof, so that a node which has lost the disk keeps its witness.

@@ -19,6 +19,7 @@ mod version;
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, RwLock};
 use std::time::Duration;
 
@@ -58,6 +59,8 @@ pub(crate) struct Local {
     pub peer_address: String,
     /// A witness has none.
     pub same_disk: Option<SameDisk>,
+    /// Whether the volume has counted this start. Until then the node takes no part in Raft.
+    pub is_counted: AtomicBool,
     /// Cancelled when a peer says that this node has been removed.
     pub removed: CancellationToken,
     pub timing: Timing,
@@ -99,6 +102,11 @@ impl Peers {
 
     pub fn health(&self, node: NodeId) -> Health {
         self.dialer(node).map(|dialer| dialer.health()).unwrap_or_default()
+    }
+
+    /// The nodes that this one dials.
+    pub fn known(&self) -> Vec<NodeId> {
+        self.dialers.read().unwrap().keys().copied().collect()
     }
 
     /// Notes a node's recorded address, and starts dialing it if it is new.

@@ -3,6 +3,7 @@
 //! These carry openraft's own types, so an upgrade that changes them needs a new protocol version.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use betroth_types::{NodeId, codec};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
@@ -28,6 +29,8 @@ pub(crate) enum Request {
     /// For [`Consensus::lead`].
     Lead(Option<Command>),
     Transfer(TransferLeaderRequest<Types>),
+    /// Raises the volume's count of a witness's starts, if it is lower.
+    WitnessStarts(NodeId, u32),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -37,6 +40,7 @@ pub(crate) enum Response {
     Installed(SnapshotResponse<Types>),
     Led(Option<Outcome>),
     Transferred(TransferLeaderResponse<Types>),
+    WitnessStarts(u32),
 }
 
 pub(crate) async fn ask(
@@ -44,12 +48,22 @@ pub(crate) async fn ask(
     to: NodeId,
     request: &Request,
 ) -> Result<Response, Unreachable<Types>> {
+    if !matches!(request, Request::WitnessStarts(..)) && !is_counted(peers) {
+        return Err(Unreachable::from_string("this witness's start has not been counted"));
+    }
     let reply = peers.call(to, Lane::Control, codec::encode(request).into()).await;
     codec::decode(&reply.map_err(|e| Unreachable::new(&e))?).map_err(|e| Unreachable::new(&e))
 }
 
-/// `None` if Raft has stopped.
+fn is_counted(peers: &Peers) -> bool {
+    peers.local.is_counted.load(Ordering::Relaxed)
+}
+
+/// `None` if Raft has stopped, or this node cannot serve the request now.
 pub(crate) async fn answer(consensus: &Consensus, request: Request) -> Option<Response> {
+    if !is_counted(&consensus.peers) {
+        return None;
+    }
     let raft = &consensus.raft;
     Some(match request {
         Request::Append(request) => Response::Appended(raft.append_entries(request).await.ok()?),
@@ -60,6 +74,10 @@ pub(crate) async fn answer(consensus: &Consensus, request: Request) -> Option<Re
             Response::Installed(raft.install_full_snapshot(vote, snapshot).await.ok()?)
         }
         Request::Lead(command) => Response::Led(consensus.lead(command).await),
+        Request::WitnessStarts(witness, count) => {
+            let disk = consensus.peers.local.same_disk.as_ref()?;
+            Response::WitnessStarts(disk.raise_witness_starts(witness, count).await.ok()??)
+        }
         Request::Transfer(request) => {
             Response::Transferred(raft.handle_transfer_leader(request).await.ok()?)
         }
