@@ -16,13 +16,16 @@ use betroth_types::NodeId;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use serde::{Deserialize, Serialize};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::node::Node;
 use crate::peers::PeerCall;
 use crate::server::Link;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a vote waits for a manager that is moving to another node.
+const RECONNECT_PATIENCE: Duration = Duration::from_secs(5);
+const LOOK_AGAIN: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 pub(crate) struct Managers {
@@ -137,8 +140,26 @@ pub(crate) async fn locate(node: &Node, name: &str) -> Option<(NodeId, u64)> {
     None
 }
 
-/// Makes the call at most once, which a one-phase commit needs for its answer to be true.
+/// A vote that fails aborts its transaction, so it waits for a manager that is reconnecting. Commits
+/// and aborts are repeated by their callers.
 pub(crate) async fn deliver(node: &Node, target: &Target, verb: Verb) -> Delivery {
+    let deadline = Instant::now() + RECONNECT_PATIENCE;
+    loop {
+        let delivery = deliver_once(node, target, verb).await;
+        // A commit in one phase is made at most once, or its answer might not be true.
+        let may_repeat = matches!(
+            (verb, &delivery),
+            (Verb::Prepare, Delivery::Absent | Delivery::Lost)
+                | (Verb::CommitOnePhase, Delivery::Absent)
+        );
+        if !may_repeat || Instant::now() >= deadline {
+            return delivery;
+        }
+        sleep(LOOK_AGAIN).await;
+    }
+}
+
+async fn deliver_once(node: &Node, target: &Target, verb: Verb) -> Delivery {
     let (name, verb, xid) = (&target.resource, verb as i32, target.xid);
     let deliver_at = async |at| {
         if at == node.cluster.node() {

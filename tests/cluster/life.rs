@@ -4,7 +4,9 @@ use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use betroth_client::Client;
 use betroth_harness::nodes::Cluster;
+use betroth_harness::relay::Relay;
 use betroth_harness::{wait_for, wait_until};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
@@ -12,7 +14,7 @@ use serde_json::{Value, json};
 use crate::BETROTH;
 use crate::bank::{Bank, steps};
 use crate::life_load::{Load, refusal};
-use crate::sdk_app::App;
+use crate::sdk_app::{App, Store};
 
 /// The names of the nodes for which `flag` is set, as the first ready node sees them.
 fn nodes_with(cluster: &Cluster, flag: &str) -> Vec<Value> {
@@ -74,6 +76,28 @@ async fn an_sdk_client_moves_on_and_finishes_what_it_began() {
     for database in &bank.databases {
         assert_eq!(database.number("SELECT count(*) FROM moves"), moves + 3);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_vote_outlasts_a_resource_managers_reconnection() {
+    let bank = Bank::open(1);
+    let (app, relay) = (App::start(&bank).await, Relay::to(bank.cluster.nodes[0].address));
+    let client = Client::connect([relay.address.to_string()]).await.unwrap();
+    let (store, manager) = Store::declare(&client, "store").await;
+    let tx = app.transfer("moving").await;
+    let xid = store.write(&manager, &tx, "moving").await;
+    // The store prepares, and its answer is lost with its session.
+    let vote = relay.hold_requests("");
+    let commit = tokio::spawn(tx.commit());
+    wait_until("the store has prepared", || store.contents().prepared.len() == 1);
+    relay.cut();
+    vote.cut();
+    wait_until("the store has no session", || manager.endpoint().is_none());
+    assert_eq!(bank.cluster.nodes[0].http().state(&xid.tid.to_string()), "preparing");
+    relay.mend();
+    commit.await.unwrap().unwrap();
+    wait_until("the store has it", || store.has("moving"));
+    assert!(bank.settled("moving"));
 }
 
 #[test]
