@@ -54,7 +54,7 @@ impl Ambush {
                     && is_returning(process, log)
                     && world.befalls(Fault::Ambush, 0.8) =>
             {
-                crowd_to(&process.cluster, process.machine.node);
+                crowd_to(&process.cluster, &process.machine);
                 return Ambush { passage: Passage::Held, blow: Some(Fault::Suspicion) };
             }
             (_, Some(Purpose::Records))
@@ -164,21 +164,20 @@ fn has_rival(process: &Process, taker: TenureId) -> bool {
 /// Where a former host still holds on to the log, the owner is left to work beside it.
 fn is_returning(process: &Process, id: LogId) -> bool {
     let holds = |other: &Rc<Process>| other.locks.borrow().iter().any(|held| held.log == id);
-    let log = &process.cluster.raft.catalog().logs[&id];
-    log.owner == Some(process.machine.node)
-        && log.active.is_some()
+    let catalog = process.cluster.raft.catalog();
+    catalog.logs.get(&id).is_some_and(|log| log.owner == Some(process.node) && log.active.is_some())
         && process.cluster.processes().filter(holds).count() == 1
 }
 
 /// A host that is put out just as the log's owner returns goes on sweeping beside the owner.
 pub fn before_return(cluster: &Rc<Cluster>, owner: NodeId) {
     let (world, catalog) = (world(), cluster.raft.catalog());
-    if let Some(host) = catalog.host_of(catalog.nodes[&owner].log)
-        && host.node != owner
+    if let Some(host) = catalog.nodes.get(&owner).and_then(|node| cluster.host_of(node.log))
+        && let Some(owner) = cluster.machine(owner).filter(|owner| owner.index != host.index)
         && world.plan.strength(Fault::Suspicion) > 0.0
         && world.befalls(Fault::Ambush, 1.0)
     {
-        strike_hard(Fault::Suspicion, cluster, cluster.machine(host.node));
+        strike_hard(Fault::Suspicion, cluster, host);
         crowd_to(cluster, owner);
     }
 }

@@ -21,8 +21,7 @@ pub async fn ask_after_all() -> Vec<Finding> {
     let tids = world.oracle.tids().clone();
     let inquiries = tids.into_iter().map(async |tid| {
         let (cluster, request) = (world.cluster_of(tid), Request::Inquire { tid, prepared: false });
-        let host = cluster.raft.catalog().host_of(tid.log);
-        let reply = match host.and_then(|host| cluster.machine(host.node).process()) {
+        let reply = match cluster.host_of(tid.log).and_then(|host| host.process()) {
             Some(host) => host.ask(tid, request).await.ok(),
             None => None,
         };
@@ -67,7 +66,7 @@ pub fn check_not_in_doubt(tid: Tid) {
     let world = world();
     let cluster = world.cluster_of(tid);
     let (disk, catalog) = (cluster.disk.borrow(), cluster.raft.catalog());
-    let dumps = dump(&cluster.layout, |offset, len| disk.read(offset, len)).unwrap_or_default();
+    let dumps = dump(&cluster.layout(), |offset, len| disk.read(offset, len)).unwrap_or_default();
     let newest = dumps.iter().find(|dump| dump.log == tid.log).and_then(|it| it.newest.as_ref());
     if let Some((tenure, Ok(contents))) = newest
         && Some(*tenure) == catalog.logs[&tid.log].active_tenure()
@@ -82,7 +81,7 @@ pub fn check_not_in_doubt(tid: Tid) {
 /// With no cluster, the volume must show each log's active tenure, and the catalog's resources.
 pub fn read_volume(cluster: &Cluster) {
     let (disk, catalog) = (cluster.disk.borrow(), cluster.raft.catalog());
-    let dumps = dump(&cluster.layout, |offset, len| disk.read(offset, len)).unwrap_or_default();
+    let dumps = dump(&cluster.layout(), |offset, len| disk.read(offset, len)).unwrap_or_default();
     for (&id, log) in &catalog.logs {
         let newest = dumps.iter().find(|dump| dump.log == id).and_then(|it| it.newest.as_ref());
         let problem = match newest {

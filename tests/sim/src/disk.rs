@@ -5,8 +5,9 @@ use std::ops::Range;
 
 use betroth_sharedlog::format::BatchHeader;
 use betroth_sharedlog::{Buffer, IoError, IoOp, Layout};
-use betroth_types::{LogId, NodeId, Tenure, WriterId};
+use betroth_types::{LogId, Tenure, WriterId};
 
+use crate::cluster::Place;
 use crate::dice::{chance, pick};
 use crate::journal;
 use crate::tally::Sight;
@@ -27,7 +28,9 @@ pub struct Disk {
 }
 
 pub struct Flight {
-    pub node: NodeId,
+    /// The index of its machine.
+    pub host: usize,
+    pub place: Place,
     pub writer: WriterId,
     pub op: IoOp,
 }
@@ -59,6 +62,11 @@ impl Disk {
         };
         layout.format_writes().iter().for_each(|(offset, data)| disk.write(*offset, data));
         disk
+    }
+
+    pub fn grow(&mut self, layout: Layout) {
+        self.layout = layout;
+        self.bytes.resize(layout.volume_bytes() as usize, 0);
     }
 
     fn sector(&self, offset: u64) -> Range<usize> {
@@ -142,8 +150,8 @@ impl Disk {
     }
 
     /// Ends a host's requests where they stand.
-    pub fn reboot(&mut self, node: NodeId) {
-        let flights = self.in_flight.extract_if(.., |_, flight| flight.node == node);
+    pub fn reboot(&mut self, host: usize) {
+        let flights = self.in_flight.extract_if(.., |_, flight| flight.host == host);
         for (_, flight) in flights.collect::<Vec<_>>() {
             if let IoOp::Write { offset, data } = flight.op {
                 self.tear(offset, &data);

@@ -76,7 +76,7 @@ pub async fn rage(cluster: Rc<Cluster>) {
     while world.is_stormy() {
         sleep(fastrand::u64(..2 * world.plan.blow_gap_us)).await;
         if let Some(fault) = choose(&BLOWS) {
-            strike(fault, &cluster, pick(&cluster.machines));
+            strike(fault, &cluster, cluster.a_machine());
         }
     }
 }
@@ -127,20 +127,21 @@ fn inflict(fault: Fault, cluster: &Rc<Cluster>, machine: &Rc<Machine>) -> Option
             }
         }
         Fault::PartialCut => {
-            let peer = Some(pick(&cluster.machines)).filter(|peer| peer.node != machine.node)?;
+            let peer = Some(cluster.a_machine()).filter(|peer| peer.index != machine.index)?;
             headline!("{} is cut off from {} until {} ms", machine.name, peer.name, end_us / MS);
             machine.cut_towards(peer, end_us);
             peer.cut_towards(machine, end_us);
         }
         Fault::LinkCut | Fault::LinkOneWay => {
-            let from = cluster.layout.cluster;
+            let from = cluster.id();
             headline!("c{}: {}, until {} ms", from.0, fault.text(), end_us / MS);
-            let senders = world.clusters.iter().map(|cluster| cluster.layout.cluster);
+            let senders = world.clusters.iter().map(|cluster| cluster.id());
             let silenced = senders.filter(|sender| fault == Fault::LinkCut || *sender == from);
             silenced.for_each(|sender| world.link.cut_from(sender, end_us));
         }
         Fault::Suspicion => {
-            let member = cluster.raft.catalog().member(machine.node)?;
+            let place = machine.place.get().filter(|place| place.epoch == cluster.raft.epoch())?;
+            let member = cluster.raft.catalog().member(place.node)?;
             announce();
             // Until it hears the verdict, it goes on writing beside its successor.
             machine.stale_until_us.update(|until_us| until_us.max(end_us));
@@ -206,7 +207,7 @@ async fn drain(process: Rc<Process>, end_us: u64) {
 
 pub fn stop(cluster: &Rc<Cluster>, machine: &Rc<Machine>, reboots: bool) {
     if reboots {
-        cluster.disk.borrow_mut().reboot(machine.node);
+        cluster.disk.borrow_mut().reboot(machine.index);
     }
     let Some(process) = machine.process() else { return };
     process.kill();
@@ -222,14 +223,14 @@ pub fn stop(cluster: &Rc<Cluster>, machine: &Rc<Machine>, reboots: bool) {
 }
 
 pub fn cut_power(cluster: &Rc<Cluster>) {
-    headline!("c{}: {}", cluster.layout.cluster.0, Fault::PowerCut.text());
+    headline!("c{}: {}", cluster.id().0, Fault::PowerCut.text());
     cluster.machines.iter().for_each(|machine| stop(cluster, machine, true));
     cluster.disk.borrow_mut().lose_power();
 }
 
 /// Damages a mark, or the first copy of the epoch or of a stamp.
 fn rot_a_table(cluster: &Cluster) {
-    let (layout, catalog) = (&cluster.layout, cluster.raft.catalog());
+    let (layout, catalog) = (cluster.layout(), cluster.raft.catalog());
     let marks = catalog.logs.iter().filter_map(|(&id, log)| Some((id, log.active_tenure()?)));
     let mut offsets: Vec<_> = marks.map(|(log, tenure)| layout.mark_offset(log, tenure)).collect();
     offsets.push(Layout::EPOCH_OFFSETS[0]);
@@ -243,7 +244,9 @@ fn damage_a_batch(fault: Fault, cluster: &Rc<Cluster>) -> Option<()> {
     let catalog = cluster.raft.catalog();
     let BatchHeader { owner, position, .. } = match fault {
         Fault::DoubleRot => {
-            let is_unread = |log, tenure| catalog.logs[&log].newest_tenure() == Some(tenure);
+            let is_unread = |log, tenure| {
+                catalog.logs.get(&log).is_some_and(|log| log.newest_tenure() == Some(tenure))
+            };
             cluster.disk.borrow_mut().damage_both_copies(is_unread)?
         }
         _ => cluster.disk.borrow_mut().damage_a_copy(fault == Fault::BadSector)?,
@@ -251,8 +254,8 @@ fn damage_a_batch(fault: Fault, cluster: &Rc<Cluster>) -> Option<()> {
     let (id, log, tenure) = (owner.cluster.0, owner.log, owner.tenure);
     headline!("c{id}: log {log} tenure {tenure} position {position}: {}", fault.text());
     // Damage is met only by a takeover that comes before the next checkpoint.
-    if let Some(host) = catalog.host_of(log).filter(|_| chance(0.5)) {
-        strike(an_ousting().unwrap_or(Fault::Kill), cluster, cluster.machine(host.node));
+    if let Some(host) = cluster.host_of(log).filter(|_| chance(0.5)) {
+        strike(an_ousting().unwrap_or(Fault::Kill), cluster, host);
     }
     Some(())
 }

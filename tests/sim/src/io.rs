@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use betroth_cluster::catalog::FORMER_WRITERS;
 use betroth_hosting::{IoTag, TenureId};
 use betroth_sharedlog::format::{Batch, Kind, Mark, Stamp};
 use betroth_sharedlog::{Buffer, IoError, IoOp, Layout, Region};
@@ -73,7 +74,8 @@ pub fn submit(process: &Rc<Process>, mut request: Request, passage: Passage) {
     let handling = world.plant.io(&process.cluster, &mut request);
     let Request { tag, by, purpose, op } = request;
     let (id, process) = (serial(), process.clone());
-    let flight = Flight { node: process.machine.node, writer: process.writer, op };
+    let (host, place) = (process.machine.index, process.place());
+    let flight = Flight { host, place, writer: process.writer, op };
     process.cluster.disk.borrow_mut().in_flight.insert(id, flight);
     spawn(async move {
         let (machine, TenureId { log, tenure }) = (&process.machine, by);
@@ -116,7 +118,7 @@ pub fn submit(process: &Rc<Process>, mut request: Request, passage: Passage) {
             *process.cluster.disk.borrow_mut().mark_reads.entry(log).or_default() += 1;
         }
         detail!("{process}: {purpose:?} of log {log} tenure {tenure} -> {result:?}");
-        world.plant.io_done(&process.cluster.layout, by, purpose, &mut result);
+        world.plant.io_done(&process.cluster.layout(), by, purpose, &mut result);
         sleep(latency_us()).await;
         process.give(Input::Io(tag, result));
     });
@@ -128,7 +130,7 @@ fn begin(process: &Process, id: u64, handling: Handling) -> bool {
     let Some(IoOp::Write { offset, data }) = disk.in_flight.get(&id).map(|it| it.op.clone()) else {
         return false;
     };
-    let sector_bytes = process.cluster.layout.sector_bytes as usize;
+    let sector_bytes = process.cluster.layout().sector_bytes as usize;
     for (sector, at) in data.chunks(sector_bytes).zip((offset..).step_by(sector_bytes)) {
         if handling != Handling::Dropped && fastrand::bool() {
             disk.cache(at, sector);
@@ -190,10 +192,24 @@ fn observe_write(process: &Process, by: TenureId, purpose: Purpose, offset: u64,
         _ => {}
     }
     let catalog = cluster.raft.catalog();
-    let held = catalog.logs[&log].tenures.get(&tenure);
-    for region in [offset, offset + len as u64 - 1].map(|at| cluster.layout.region_of(at)) {
+    let is_fenced = catalog.volume.is_some_and(|volume| volume.epoch > tenure.epoch);
+    if is_fenced {
+        journal::saw(Sight::OldEpoch);
+        // It finds out only after the stamp, and readers allow for that.
+        if purpose == Purpose::Stamp {
+            return;
+        }
+    }
+    let holdings = || catalog.logs.get(&log).into_iter().flat_map(|log| &log.tenures);
+    let holds = |extent| {
+        holdings().any(|(&holder, held)| {
+            let is_its = if is_fenced { held.writer == FORMER_WRITERS } else { holder == tenure };
+            is_its && held.extents.contains(&extent)
+        })
+    };
+    for region in [offset, offset + len as u64 - 1].map(|at| cluster.layout().region_of(at)) {
         let its_own = match region {
-            Region::Extent(extent) => held.is_some_and(|held| held.extents.contains(&extent)),
+            Region::Extent(extent) => holds(extent),
             region => region == Region::Mark(log),
         };
         if !its_own {

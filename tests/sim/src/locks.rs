@@ -23,13 +23,16 @@ pub struct LockWatch {
 }
 
 impl Cluster {
-    /// A grant may overlap or trail a greater one only if it is of an earlier view, and its holder
-    /// has been put out of the cluster.
+    /// A grant may overlap or trail a greater one only if it is of an earlier epoch, or of an
+    /// earlier view and its holder has been put out of the cluster.
     pub fn check_grant(&self, new: Held) {
         let Held { log, token, by } = new;
-        detail!("c{} member {by} has the lock of log {log}, token {token}", self.layout.cluster.0);
+        detail!("c{} member {by} has the lock of log {log}, token {token}", self.id().0);
         let catalog = self.raft.catalog();
-        let is_fenced = |old: Held, by: Token| old.token.view < by.view && !catalog.is_up(old.by);
+        let is_fenced = |old: Held, by: Token| {
+            let is_out = old.token.epoch < self.raft.epoch() || !catalog.is_up(old.by);
+            (old.token.epoch, old.token.view) < (by.epoch, by.view) && is_out
+        };
         let violate = |what| journal::violate(Invariant::Locks, None, what);
         for process in self.processes() {
             let locks = process.locks.borrow();

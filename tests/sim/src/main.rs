@@ -9,6 +9,7 @@ mod disk;
 mod faults;
 mod io;
 mod journal;
+mod life;
 mod link;
 mod locks;
 mod network;

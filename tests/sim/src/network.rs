@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use betroth_types::NodeId;
 use futures::channel::oneshot;
 
 use crate::cluster::Machine;
@@ -29,10 +30,11 @@ pub fn hop_us() -> u64 {
     fastrand::u64(world.plan.hop_us / 4..=world.plan.hop_us)
 }
 
-/// Whichever process runs on `to` when the message arrives gets it.
-pub fn send(from: &Machine, to: &Rc<Machine>, message: betroth_lockmgr::Message) {
-    let world = world();
-    if !from.reaches(to) || world.befalls(Fault::MessageLost, 0.2) {
+/// Whichever process is node `to` when the message arrives gets it.
+pub fn send(from: &Process, to: NodeId, message: betroth_lockmgr::Message) {
+    let Some(to) = from.peer(to) else { return };
+    let (world, place) = (world(), to.place.get());
+    if !from.machine.reaches(to) || world.befalls(Fault::MessageLost, 0.2) {
         return;
     }
     let repeat = world.befalls(Fault::MessageRepeated, 0.2).then(|| message.clone());
@@ -41,7 +43,7 @@ pub fn send(from: &Machine, to: &Rc<Machine>, message: betroth_lockmgr::Message)
         let (from, to) = (from.node, to.clone());
         spawn(async move {
             sleep(delay_us).await;
-            if let Some(process) = to.process() {
+            if let Some(process) = to.process().filter(|it| Some(it.place()) == place) {
                 process.give(Input::Lock(from, message));
             }
         });

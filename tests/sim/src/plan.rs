@@ -8,6 +8,8 @@ use crate::tally::Fault;
 use crate::tasks::MS;
 
 const SHORT_HISTORY_MS: u64 = 800;
+/// More than the longest storm has time for.
+const MAX_JOINS: u32 = 48;
 
 #[derive(Debug)]
 pub struct Plan {
@@ -21,6 +23,8 @@ pub struct Plan {
     pub work_gap_us: u64,
     /// The share of transactions that spread into trees.
     pub tree_share: f64,
+    /// Whether an operator changes the clusters' members and volumes.
+    pub has_changes: bool,
     /// The longest that a message, a disk request and a resource's call usually take.
     pub hop_us: u64,
     pub link_us: u64,
@@ -36,6 +40,8 @@ pub struct Plan {
 #[derive(Clone, Copy, Debug)]
 pub struct Shape {
     pub nodes: u32,
+    /// The machines that may join later.
+    pub spares: u32,
     /// Whether any node can see that another's I/O has drained.
     pub shares_locks: bool,
     /// The share of nodes that are set to the wide-area protocol.
@@ -49,9 +55,11 @@ impl Plan {
         let is_busy = chance(0.2);
         let tree_share = if chance(0.45) { *pick(&[0.3, 0.6, 0.9]) } else { 0.0 };
         let has_trees = tree_share > 0.0;
-        let mut clusters = vec![Shape::draw(&[1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5])];
+        let has_changes = chance(0.25);
+        let sizes = [1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5];
+        let mut clusters = vec![Shape::draw(&sizes, has_changes)];
         if has_trees && chance(0.55) {
-            clusters.push(Shape::draw(&[1, 1, 2, 3, 3]));
+            clusters.push(Shape::draw(&[1, 1, 2, 3, 3], has_changes));
         }
         let is_meddled_with = chance(if has_trees { 0.4 } else { 0.05 });
         let share_on = if is_busy { 0.3 } else { *pick(&[0.4, 0.6, 0.7, 0.9]) };
@@ -63,6 +71,12 @@ impl Plan {
                 Fault::DoubleRot => 0.1,
                 Fault::Forcing | Fault::HandEnding if is_meddled_with => return 1.0,
                 Fault::Forcing | Fault::HandEnding => 0.0,
+                Fault::Joining
+                | Fault::LiveRemoval
+                | Fault::DeadRemoval
+                | Fault::Replacement
+                | Fault::Growth
+                | Fault::Rebuild => return f64::from(has_changes),
                 Fault::LinkCut | Fault::LinkOneWay if clusters.len() == 1 => 0.0,
                 _ => share_on,
             };
@@ -98,6 +112,7 @@ impl Plan {
             clients,
             work_gap_us: ((clients as u64 * gap_us) as f64 * (1.0 + 2.0 * tree_share)) as u64,
             tree_share,
+            has_changes,
             hop_us: spread(100, 3200),
             link_us: spread(MS, 32 * MS),
             disk_us: spread(200, 12_800),
@@ -137,9 +152,10 @@ impl Plan {
 }
 
 impl Shape {
-    fn draw(sizes: &[u32]) -> Shape {
+    fn draw(sizes: &[u32], has_changes: bool) -> Shape {
         let nodes = *pick(sizes);
-        let logs = nodes + 1;
+        let spares = if has_changes { fastrand::u32(1..=2) } else { 0 };
+        let logs = nodes + spares + 1;
         // Small extents fill in a few commits, so checkpoints and reuse happen all the time.
         let (sector_bytes, sectors) =
             if chance(0.03) { (4096, 16) } else { (512, *pick(&[16, 16, 24, 32, 64])) };
@@ -148,8 +164,14 @@ impl Shape {
             extent_bytes: sector_bytes * sectors,
             extents: logs * *pick(&[4, 5, 7, 10]),
             max_logs: logs,
-            max_nodes: nodes,
+            max_nodes: if has_changes { MAX_JOINS } else { nodes },
         };
-        Shape { nodes, shares_locks: chance(0.3), wide_share: *pick(&[0.0, 0.0, 0.4]), geometry }
+        Shape {
+            nodes,
+            spares,
+            shares_locks: chance(0.3),
+            wide_share: *pick(&[0.0, 0.0, 0.4]),
+            geometry,
+        }
     }
 }

@@ -14,7 +14,7 @@ use betroth_commit::{Action, Event, LogState, Record, Refusal, Vote};
 use betroth_hosting::{Answer, TenureId};
 use betroth_sharedlog::format::{Batch, BatchHeader, Kind, Mark, Owner};
 use betroth_sharedlog::{Buffer, IoError, IoOp, Layout, Position, Region};
-use betroth_types::{Epoch, LogId};
+use betroth_types::{Epoch, LockSessions, LogId, Member};
 
 pub use self::trees::Forgery;
 use crate::cluster::Cluster;
@@ -51,6 +51,7 @@ counted! {
         EarlyRecordIsYes = "early-record-is-yes",
         AcknowledgeUnlogged = "acknowledge-unlogged",
         NoCanvass = "no-canvass",
+        NoGracePeriod = "no-grace-period",
     }
 }
 
@@ -171,14 +172,26 @@ impl Plant {
     pub fn catalog(&self, process: &Process, mut catalog: Arc<Catalog>) -> Arc<Catalog> {
         if self.bug == Some(Bug::PrivateView) {
             for (&id, node) in &mut Arc::make_mut(&mut catalog).nodes {
-                node.up &= process.machine.hears(process.cluster.machine(id));
+                node.up &= process.peer(id).is_some_and(|peer| process.machine.hears(peer));
             }
         }
         catalog
     }
 
+    /// The lock sessions that a node is shown.
+    pub fn lock_sessions(&self, me: Member, catalog: &Catalog) -> LockSessions {
+        let mut sessions = catalog.lock_sessions.clone();
+        if self.bug == Some(Bug::NoGracePeriod)
+            && let Some(other) = catalog.members().into_iter().find(|member| *member != me)
+        {
+            let orphans = sessions.values_mut().filter(|session| !catalog.is_up(session.home));
+            orphans.for_each(|session| session.home = other);
+        }
+        sessions
+    }
+
     pub fn io(&self, cluster: &Cluster, request: &mut Request) -> Handling {
-        let (Some(bug), layout) = (self.bug, &cluster.layout) else { return Handling::Durable };
+        let (Some(bug), layout) = (self.bug, &cluster.layout()) else { return Handling::Durable };
         let Request { by, purpose, op, .. } = request;
         let mut memory = self.memory.borrow_mut();
         let memory = memory.entry((layout.cluster.0, *by)).or_default();
@@ -245,6 +258,7 @@ impl Plant {
             // Epoch 0 makes a later tenure's branch pass for an earlier one's.
             (Some(Bug::AnswerForLaterTenure), Event::Swept { result: Ok(listed), .. }) => {
                 let later = listed.iter_mut().filter(|xid| xid.tid.tenure > id.tenure);
+                let later = later.filter(|xid| xid.tid.tenure.epoch == Epoch(1));
                 later.for_each(|xid| xid.tid.tenure.epoch = Epoch(0));
             }
             (Some(Bug::NoSweep), Event::Swept { result: Ok(listed), .. }) => listed.clear(),
@@ -262,7 +276,7 @@ impl Plant {
         if let (Some(Bug::AnswerForLaterTenure), Action::Finish { target, .. }) =
             (self.bug, &mut order)
         {
-            target.xid.tid.tenure.epoch = Epoch(1);
+            target.xid.tid.tenure.epoch = target.xid.tid.tenure.epoch.max(Epoch(1));
         }
         order
     }

@@ -10,17 +10,17 @@ use std::sync::Arc;
 use betroth_cluster::catalog::{Catalog, Command, Peer, Refusal, Reply, ResourceKind, VolumeFacts};
 use betroth_hosting::Answer;
 use betroth_sharedlog::Layout;
-use betroth_types::{ClusterId, Epoch, NodeId};
+use betroth_types::{ClusterId, Epoch};
 use futures::channel::oneshot;
 
 use crate::ambush;
-use crate::cluster::{Cluster, Machine};
-use crate::dice::{chance, pick, spread};
+use crate::cluster::{Cluster, Machine, Place};
+use crate::dice::{chance, spread};
 use crate::journal::{self, detail, headline};
 use crate::network::hop_us;
 use crate::resource::{Kind, Resource};
 use crate::tally::{Fault, Sight};
-use crate::tasks::{MS, now_us, sleep, spawn, within};
+use crate::tasks::{MS, now_us, serial, sleep, spawn, within};
 use crate::world::world;
 
 const HEARTBEAT_US: u64 = 40 * MS;
@@ -28,24 +28,29 @@ const PROPOSAL_PATIENCE_US: u64 = 300 * MS;
 
 pub struct Raft {
     catalog: RefCell<Arc<Catalog>>,
-    leader: Cell<Option<NodeId>>,
+    epoch: Cell<Epoch>,
+    leader: Cell<Option<Place>>,
+    /// What an operator registers in a new cluster, and in a rebuilt one that lacks it.
+    setup: Vec<Command>,
+}
+
+/// What an empty data directory on `machine` asks for.
+pub fn registration(machine: &Machine) -> Command {
+    Command::Register {
+        name: machine.name.clone(),
+        address: machine.name.clone(),
+        peer_address: machine.name.clone(),
+        data_dir_id: serial().into(),
+    }
 }
 
 impl Raft {
     pub fn found(
         layout: &Layout,
         peer: Option<ClusterId>,
-        machines: &[Rc<Machine>],
+        founders: &[Rc<Machine>],
         resources: &[Rc<Resource>],
     ) -> Raft {
-        let Layout { cluster, extents, max_logs, max_nodes, .. } = *layout;
-        let volume = VolumeFacts { cluster, epoch: Epoch(1), extents, max_logs, max_nodes };
-        let nodes = machines.iter().map(|machine| Command::Register {
-            name: machine.name.clone(),
-            address: machine.name.clone(),
-            peer_address: machine.name.clone(),
-            data_dir_id: machine.node.0.into(),
-        });
         let resources = resources.iter().map(|resource| Command::AddResource {
             name: resource.name.to_owned(),
             kind: match resource.kind {
@@ -61,11 +66,42 @@ impl Raft {
             name: "peer".to_owned(),
             peer: Peer { cluster, endpoints: vec![format!("c{}n1:7401", cluster.0)] },
         });
+        let raft = Raft {
+            catalog: RefCell::default(),
+            epoch: Epoch(1).into(),
+            leader: None.into(),
+            setup: resources.chain(peer).collect(),
+        };
+        raft.begin(layout, Vec::new(), founders);
+        raft
+    }
+
+    /// No command of the old epoch applies from now on. Gives the next epoch.
+    pub fn abandon(&self) -> Epoch {
+        self.epoch.update(|epoch| Epoch(epoch.0 + 1));
+        self.epoch()
+    }
+
+    pub fn found_again(&self, layout: &Layout, contents: Vec<Command>, founder: &Rc<Machine>) {
+        self.begin(layout, contents, std::slice::from_ref(founder));
+    }
+
+    fn begin(&self, layout: &Layout, contents: Vec<Command>, founders: &[Rc<Machine>]) {
+        let (Layout { cluster, extents, max_logs, max_nodes, .. }, epoch) = (*layout, self.epoch());
+        let volume = VolumeFacts { cluster, epoch, extents, max_logs, max_nodes };
         let mut catalog = Catalog::default();
-        for command in [volume.found()].into_iter().chain(nodes).chain(resources).chain(peer) {
-            catalog.apply(&command).expect("the plan fits its volume");
+        for command in [volume.found()].iter().chain(&contents).chain(&self.setup) {
+            catalog.apply(command).expect("the plan fits its volume");
         }
-        Raft { catalog: Arc::new(catalog).into(), leader: None.into() }
+        for machine in founders {
+            catalog.apply(&registration(machine)).expect("the plan fits its volume");
+            machine.place.set(Some(Place { epoch, node: catalog.last_node }));
+        }
+        self.catalog.replace(catalog.into());
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.epoch.get()
     }
 
     /// The truth, which no node may look at.
@@ -75,17 +111,24 @@ impl Raft {
 }
 
 impl Cluster {
+    fn votes(&self, machine: &Machine) -> bool {
+        machine.place.get().is_some_and(|Place { epoch, node }| {
+            epoch == self.raft.epoch() && self.raft.catalog.borrow().nodes.contains_key(&node)
+        })
+    }
+
     fn hears_majority(&self, machine: &Machine) -> bool {
-        2 * self.machines.iter().filter(|peer| machine.hears(peer)).count() > self.machines.len()
+        let heard = self.machines.iter().filter(|peer| self.votes(peer) && machine.hears(peer));
+        self.votes(machine) && 2 * heard.count() > self.raft.catalog.borrow().nodes.len()
     }
 
     fn leader(&self) -> Option<&Rc<Machine>> {
-        let leader = self.machine(self.raft.leader.get()?);
+        let leader = self.machine_at(self.raft.leader.get()?)?;
         (leader.is_running() && self.hears_majority(leader)).then_some(leader)
     }
 
     fn has_leader(&self, machine: &Machine) -> bool {
-        self.leader().is_some_and(|leader| leader.hears(machine))
+        self.votes(machine) && self.leader().is_some_and(|leader| leader.hears(machine))
     }
 
     /// Elects leaders, marks silent members down, and tells each node whether it has a quorum.
@@ -111,17 +154,18 @@ impl Cluster {
     fn elect(&self) {
         let fit = |machine: &&Rc<Machine>| machine.is_running() && self.hears_majority(machine);
         let candidates: Vec<_> = self.machines.iter().filter(fit).collect();
-        self.raft.leader.set((!candidates.is_empty()).then(|| pick(&candidates).node));
+        self.raft.leader.set(fastrand::choice(candidates).and_then(|it| it.place.get()));
     }
 
     fn mark_failures_down(self: &Rc<Cluster>, leader: &Machine, silence_us: u64) {
-        for machine in &self.machines {
-            if leader.hears(machine) {
-                machine.heard_us.set(now_us());
-            }
-            let Some(member) = self.raft.catalog().member(machine.node) else { continue };
-            let refuses_calls = machine.process().is_none() && leader.reaches(machine);
-            if refuses_calls || now_us() >= machine.heard_us.get() + silence_us {
+        let heard = self.machines.iter().filter(|machine| leader.hears(machine));
+        heard.for_each(|machine| machine.heard_us.set(now_us()));
+        for member in self.raft.catalog().members() {
+            let has_failed = |machine: &Rc<Machine>| {
+                let refuses_calls = machine.process().is_none() && leader.reaches(machine);
+                refuses_calls || now_us() >= machine.heard_us.get() + silence_us
+            };
+            if self.machine(member.node).is_none_or(has_failed) {
                 self.apply(&Command::MarkDown { member });
             }
         }
@@ -148,7 +192,7 @@ impl Cluster {
         before: &Catalog,
         after: &Catalog,
     ) {
-        let id = self.layout.cluster.0;
+        let id = self.id().0;
         detail!("c{id} raft: {command:?} -> {answer:?}");
         journal::digest(after.version);
         match (command, answer) {
@@ -178,9 +222,12 @@ impl Cluster {
         match *command {
             Command::Activate { log, tenure }
             | Command::Claim { log, tenure, .. }
-            | Command::Release { log, tenure, .. } => {
-                self.raft.catalog().logs[&log].newest_tenure() > Some(tenure)
-            }
+            | Command::Release { log, tenure, .. } => self
+                .raft
+                .catalog()
+                .logs
+                .get(&log)
+                .is_some_and(|it| it.newest_tenure() > Some(tenure)),
             _ => false,
         }
     }
@@ -221,6 +268,10 @@ impl Cluster {
     ) -> impl Future<Output = Answer> + use<> {
         let (sender, answer) = oneshot::channel();
         let (cluster, sent) = (self.clone(), self.has_leader(from));
+        let epoch = self.raft.epoch();
+        let apply = move |cluster: &Rc<Cluster>, command: &Command| {
+            (cluster.raft.epoch() == epoch).then(|| cluster.apply(command))?
+        };
         spawn(async move {
             let world = world();
             sleep(hop_us() + hop_us()).await;
@@ -236,14 +287,14 @@ impl Cluster {
             if let Command::Enter { node, .. } = command {
                 ambush::before_return(&cluster, node);
             }
-            let mut answer = cluster.apply(&command);
+            let mut answer = apply(&cluster, &command);
             if world.befalls(Fault::ProposalRepeated, 0.2) {
                 if chance(0.3) {
-                    answer = cluster.apply(&command);
+                    answer = apply(&cluster, &command);
                 } else {
                     spawn(async move {
                         sleep(spread(20 * MS, 1280 * MS)).await;
-                        cluster.apply(&command);
+                        apply(&cluster, &command);
                     });
                 }
             }
@@ -257,7 +308,9 @@ impl Cluster {
 }
 
 fn install(machine: &Machine, catalog: Arc<Catalog>) {
-    if machine.catalog.borrow().version < catalog.version {
+    let epoch = catalog.volume.map(|volume| volume.epoch);
+    let is_its_own = machine.place.get().map(|place| place.epoch) == epoch;
+    if is_its_own && machine.catalog.borrow().version < catalog.version {
         machine.catalog.replace(catalog);
         machine.process().inspect(|process| process.follow());
     }

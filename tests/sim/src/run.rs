@@ -14,7 +14,7 @@ use crate::settle::{probe, settle};
 use crate::tally::{Fault, Sight, Tally};
 use crate::tasks::{MS, Scheduler, now_us, sleep, sleep_until, spawn};
 use crate::world::{World, world};
-use crate::{audit, clients, faults};
+use crate::{audit, clients, faults, life};
 
 pub struct Finished {
     pub digest: u64,
@@ -30,7 +30,7 @@ pub fn run(seed: u64, bug: Option<Bug>, sink: Option<Sink>) -> Finished {
     journal::open(sink);
     let mut scheduler = Scheduler::new();
     // Applications' locks share only the catalog with commits, so most runs do without their cost.
-    World::create(bug, seed % 8 == 7);
+    World::create(bug, seed % 4 == 3);
     let done = Rc::new(Cell::new(false));
     let finish = done.clone();
     spawn(async move {
@@ -54,6 +54,9 @@ async fn story() {
         cluster.machines.iter().for_each(|machine| Process::start(cluster, machine));
         spawn(cluster.clone().keep_watch());
         spawn(faults::rage(cluster.clone()));
+        if world.plan.has_changes {
+            spawn(life::keep_changing(cluster.clone()));
+        }
     }
     clients::start_all();
     if world.has_lockers {
@@ -61,8 +64,9 @@ async fn story() {
     }
     sleep_until(world.plan.storm_us - 1).await;
     let cluster = pick(&world.clusters);
-    let absentee = pick(&cluster.machines);
-    if cluster.machines.len() >= 3 && world.befalls(Fault::Absence, 1.0) {
+    let absentee = cluster.a_machine();
+    let can_spare_one = cluster.in_use().count() >= 3 && !cluster.is_changing.get();
+    if can_spare_one && world.befalls(Fault::Absence, 1.0) {
         headline!("{} is killed, and stays down", absentee.name);
         absentee.is_absent.set(true);
         faults::stop(cluster, absentee, false);
@@ -82,7 +86,7 @@ async fn story() {
         settle().await;
     }
     for cluster in &world.clusters {
-        join_all(cluster.machines.iter().map(|machine| probe(cluster, machine.node))).await;
+        join_all(cluster.in_use().map(|machine| probe(cluster, machine))).await;
     }
 
     // Only now does anything restart, so that a restart cannot hide a node that is stuck.
@@ -103,7 +107,7 @@ async fn restart_after_the_history() {
     sleep((config.history_ms.max(config.inquiry_grace_ms) + 2 * config.sweep_interval_ms) * MS)
         .await;
     for cluster in &world.clusters {
-        faults::strike(Fault::Kill, cluster, pick(&cluster.machines));
+        faults::strike(Fault::Kill, cluster, cluster.a_machine());
     }
     settle().await;
 }

@@ -19,12 +19,12 @@ const LOOK_EVERY_US: u64 = 50 * MS;
 /// pay for another, and of its claim ahead.
 const QUIET_LOG_EXTENTS: usize = 8;
 
-/// Waits for a new transaction to commit at `node`.
-pub async fn probe(cluster: &Rc<Cluster>, node: NodeId) {
+/// Waits for a new transaction to commit at `machine`.
+pub async fn probe(cluster: &Rc<Cluster>, machine: &Machine) {
     let deadline_us = now_us() + RECOVERY_US;
-    while !clients::commits_at(cluster, node).await {
+    while !clients::commits_at(cluster, machine.index).await {
         if now_us() > deadline_us {
-            let what = format!("no transaction commits at {}", cluster.machine(node).name);
+            let what = format!("no transaction commits at {}", machine.name);
             return journal::violate(Invariant::Progress, None, what);
         }
         sleep(LOOK_EVERY_US).await;
@@ -68,7 +68,8 @@ fn waits_for_absentee(cluster: &Cluster) -> bool {
     catalog.free_extents() == 0
         && quarantine.any(|(_, held)| {
             let writer = catalog.writers.get(&held.writer);
-            writer.is_some_and(|writer| cluster.machine(writer.node).is_absent.get())
+            writer
+                .is_some_and(|writer| cluster.machines[usize::from(writer.site[0])].is_absent.get())
         })
 }
 
@@ -77,7 +78,11 @@ fn stuck(what: String) -> Option<Violation> {
 }
 
 fn unsettled_hosting(cluster: &Cluster) -> Option<Violation> {
+    if cluster.is_changing.get() {
+        return stuck(format!("an operator's change to cluster {} is not over", cluster.id().0));
+    }
     let catalog = cluster.raft.catalog();
+    let is_present = |node: NodeId| cluster.machine(node).is_some_and(|it| !it.is_absent.get());
     let problem = |log: LogId| {
         let mut problems =
             cluster.processes().filter_map(|it| it.report().log_problems.remove(&log));
@@ -86,9 +91,9 @@ fn unsettled_hosting(cluster: &Cluster) -> Option<Violation> {
     for (&id, log) in &catalog.logs {
         let host = catalog.host_of(id).map(|host| host.node);
         let is_hosted = match log.owner {
-            Some(owner) if !cluster.machine(owner).is_absent.get() => host == Some(owner),
+            Some(owner) if is_present(owner) => host == Some(owner),
             Some(_) if log.active.is_none() => true,
-            _ => host.is_some_and(|host| !cluster.machine(host).is_absent.get()),
+            _ => host.is_some_and(is_present),
         };
         if !is_hosted {
             return stuck(format!("log {id} is hosted by {host:?}{}", problem(id)));
@@ -97,7 +102,7 @@ fn unsettled_hosting(cluster: &Cluster) -> Option<Violation> {
     let idle = |machine: &&Rc<Machine>| {
         !machine.is_absent.get() && machine.process().is_none_or(|it| it.ready.get().is_none())
     };
-    stuck(format!("{} takes no work", cluster.machines.iter().find(idle)?.name))
+    stuck(format!("{} takes no work", cluster.in_use().find(idle)?.name))
 }
 
 fn unsettled_work() -> Option<Violation> {
@@ -136,7 +141,7 @@ fn unsettled_space(cluster: &Cluster) -> Option<String> {
         extents.extend(held);
     }
     extents.sort();
-    if !extents.iter().map(|extent| extent.0).eq(0..cluster.layout.extents) {
+    if !extents.iter().map(|extent| extent.0).eq(0..cluster.layout().extents) {
         return Some("an extent is held twice, or is neither held nor free".to_owned());
     }
     cluster.processes().find_map(|process| {

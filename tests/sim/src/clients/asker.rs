@@ -14,7 +14,7 @@ pub(super) async fn keep_asking(client: Rc<Client>) {
         let tids = world.oracle.tids();
         let age = spread(1, 256) as usize - 1;
         let Some(&tid) = tids.iter().rev().nth(age) else { continue };
-        if tid.cluster != client.cluster.layout.cluster {
+        if tid.cluster != client.cluster.id() {
             continue;
         }
         let request = if chance(0.25) {

@@ -3,11 +3,10 @@
 use std::rc::Rc;
 
 use betroth_commit::{Committer, Outcome, Refusal, Reply, Request, Runner, State, Tid, Vote, Xid};
-use betroth_types::NodeId;
 
 use super::services::Role;
 use super::{Client, a_database, manager, outcome_of, think};
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, Machine};
 use crate::dice::chance;
 use crate::resource::Connection;
 use crate::tasks::{MS, now_us, sleep, spawn};
@@ -24,14 +23,15 @@ pub(super) async fn run(client: Rc<Client>) {
 }
 
 /// Brings work to a node for the first moments in which it takes any.
-pub fn crowd_to(cluster: &Rc<Cluster>, node: NodeId) {
-    let (cluster, until_us) = (cluster.clone(), world().fault_end_us(800 * MS));
+pub fn crowd_to(cluster: &Rc<Cluster>, machine: &Rc<Machine>) {
+    let (cluster, machine) = (cluster.clone(), machine.clone());
+    let until_us = world().fault_end_us(800 * MS);
     spawn(async move {
         let mut callers = 0;
         while callers < CROWD && now_us() < until_us {
-            if cluster.machine(node).process().is_some_and(|it| it.ready.get().is_some()) {
+            if machine.process().is_some_and(|it| it.ready.get().is_some()) {
                 let caller = Client::of(&cluster);
-                caller.home.set(node);
+                caller.home.set(machine.index);
                 caller.launch(transact(caller.clone(), Role::alone()));
                 callers += 1;
             }
@@ -40,26 +40,27 @@ pub fn crowd_to(cluster: &Rc<Cluster>, node: NodeId) {
     });
 }
 
-/// Whether a plain transaction that is begun at `node` commits. In a run with trees, it is one.
-pub async fn commits_at(cluster: &Rc<Cluster>, node: NodeId) -> bool {
+/// Whether a plain transaction that is begun at machine `home` commits. In a run with trees, it is
+/// one.
+pub async fn commits_at(cluster: &Rc<Cluster>, home: usize) -> bool {
     let client = Client::of(cluster);
-    client.home.set(node);
+    client.home.set(home);
     let Some(tid) =
         begin(&client, Request::Begin { timeout_ms: Some(1000), one_phase: false }).await
     else {
         return false;
     };
     client.execute(tid, 1.0).await
-        && (world().plan.tree_share == 0.0 || add_parts(tid, node).await)
+        && (world().plan.tree_share == 0.0 || add_parts(tid, home).await)
         && commit(&client, tid, Vec::new()).await == Some(Outcome::Committed)
 }
 
 /// Returns whether a subordinate in each cluster has done its work.
-async fn add_parts(superior: Tid, node: NodeId) -> bool {
+async fn add_parts(superior: Tid, home: usize) -> bool {
     let request = Request::Attach { superior, timeout_ms: None, read_only: false, leased: None };
     for cluster in &world().clusters {
         let service = Client::of(cluster);
-        service.home.set(cluster.node_after(node));
+        service.home.set(cluster.machine_after(home).index);
         let Some(tid) = begin(&service, request.clone()).await else { return false };
         if !service.execute(tid, 1.0).await || commit(&service, tid, Vec::new()).await.is_some() {
             return false;

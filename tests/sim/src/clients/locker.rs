@@ -144,7 +144,6 @@ impl Locker {
         &self,
         ask: impl AsyncFnOnce(Rc<Process>) -> LockAnswer + 'static,
     ) -> LockAnswer {
-        let home = self.client.cluster.machine(self.client.home.get());
-        network::call(None, home, ask).await.unwrap_or(Err(Refusal::Unavailable))
+        network::call(None, self.client.home(), ask).await.unwrap_or(Err(Refusal::Unavailable))
     }
 }

@@ -12,12 +12,11 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use betroth_commit::{Outcome, Refusal, Reply, Request, State, Tid};
-use betroth_types::NodeId;
 
 pub use self::http::{commits_at, crowd_to};
 pub use self::locker::start_lockers;
 pub use self::manager::INQUIRE_EVERY_US;
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, Machine};
 use crate::dice::{chance, pick, spread};
 use crate::network;
 use crate::node::{Process, Replied};
@@ -55,18 +54,22 @@ pub fn start_one() {
 pub struct Client {
     cluster: Rc<Cluster>,
     life: Rc<Life>,
-    /// The node that it uses until that fails it.
-    home: Cell<NodeId>,
+    /// The index of the machine that it uses until that fails it.
+    home: Cell<usize>,
 }
 
 impl Client {
     pub fn of(cluster: &Rc<Cluster>) -> Rc<Client> {
-        let home = pick(&cluster.machines).node.into();
+        let home = cluster.a_machine().index.into();
         Rc::new(Client { cluster: cluster.clone(), life: Rc::default(), home })
     }
 
+    fn home(&self) -> &Rc<Machine> {
+        &self.cluster.machines[self.home.get()]
+    }
+
     fn move_on(&self) {
-        self.home.set(pick(&self.cluster.machines).node);
+        self.home.set(self.cluster.a_machine().index);
     }
 
     /// Waits for the next transaction. Returns false once the storm is over.
@@ -88,7 +91,7 @@ impl Client {
     }
 
     async fn call(&self, serve: impl AsyncFnOnce(Rc<Process>) -> Replied + 'static) -> Replied {
-        let reply = network::call(None, self.cluster.machine(self.home.get()), serve).await;
+        let reply = network::call(None, self.home(), serve).await;
         let reply = reply.unwrap_or(Err(Refusal::NotHere));
         if matches!(reply, Err(Refusal::NotHere | Refusal::Unavailable(_))) || chance(0.05) {
             self.move_on();

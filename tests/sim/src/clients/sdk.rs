@@ -75,7 +75,7 @@ pub(super) async fn serve(client: Rc<Client>, role: Role) {
 }
 
 async fn lease(client: &Client, session: Option<Rc<Session>>) -> Option<Rc<Lease>> {
-    let open = || Session::open(client.cluster.machine(client.home.get()).process()?).map(Rc::new);
+    let open = || Session::open(client.home().process()?).map(Rc::new);
     let (session, count) = (session.or_else(open)?, fastrand::u32(2..=16));
     let reply = session.send(Request::Lease { session: session.id, count });
     let Ok(Reply::Begun(first)) = within(PATIENCE_US, reply).await? else { return None };

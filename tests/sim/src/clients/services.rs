@@ -143,7 +143,7 @@ impl Role {
             again
         } else if chance(0.5) {
             let neighbour = Client::of(&caller.cluster);
-            neighbour.home.set(caller.cluster.node_after(caller.home.get()));
+            neighbour.home.set(caller.cluster.machine_after(caller.home.get()).index);
             neighbour
         } else {
             Client::of(pick(&world().clusters))

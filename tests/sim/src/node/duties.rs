@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use betroth_cluster::Command;
-use betroth_types::{NodeId, WriterId};
+use betroth_types::WriterId;
 
 use super::Process;
 use crate::tasks::{MS, sleep};
@@ -21,7 +21,7 @@ impl Process {
     }
 
     fn duty(&self) -> Option<Command> {
-        let (catalog, node) = (self.machine.catalog.borrow(), self.machine.node);
+        let (catalog, node) = (self.machine.catalog.borrow(), self.node);
         if self.me().is_none() {
             return Some(Command::Enter {
                 node,
@@ -29,19 +29,17 @@ impl Process {
                 address: self.machine.name.clone(),
                 peer_address: self.machine.name.clone(),
                 writer: self.writer,
-                site: Vec::new(),
+                site: vec![self.machine.index as u8],
             });
         }
         let mut writers = catalog.writers.iter();
-        let (&writer, _) = writers.find(|&(&writer, known)| self.has_proof(writer, known.node))?;
+        let (&writer, _) = writers.find(|&(&writer, known)| self.has_proof(writer, &known.site))?;
         Some(Command::WriterDrained { writer })
     }
 
     /// A writer's file lock is free once it is dead and its last request is over.
-    fn has_proof(&self, writer: WriterId, node: NodeId) -> bool {
-        let is_alive = || self.cluster.machine(node).process().is_some_and(|p| p.writer == writer);
-        (node == self.machine.node || self.cluster.shape.shares_locks)
-            && !is_alive()
-            && self.cluster.disk.borrow().in_flight.values().all(|flight| flight.writer != writer)
+    fn has_proof(&self, writer: WriterId, site: &[u8]) -> bool {
+        (site == [self.machine.index as u8] || self.cluster.shape.shares_locks)
+            && self.cluster.is_rid_of(|other, _| other == writer)
     }
 }

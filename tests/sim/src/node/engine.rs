@@ -119,13 +119,13 @@ impl Process {
 
     fn carry_out(self: &Rc<Process>, action: Action, calls: &mut Calls) {
         let purpose = match &action {
-            Action::Io { op, .. } => Some(Purpose::of(&self.cluster.layout, op)),
+            Action::Io { op, .. } => Some(Purpose::of(&self.cluster.layout(), op)),
             _ => None,
         };
         let ambush = Ambush::lay(self, &action, purpose);
         match action {
             Action::Send { to, message } => {
-                network::send(&self.machine, self.cluster.machine(to), message);
+                network::send(self, to, message);
             }
             Action::Io { tag, by, op } => {
                 let Some(purpose) = purpose else { return };
@@ -172,8 +172,8 @@ impl Process {
             Action::Activated(TenureId { log, tenure }) => {
                 headline!("{self} answers for log {log} in tenure {tenure}");
                 journal::saw(Sight::Takeover);
-                let owner = self.cluster.raft.catalog().logs[&log].owner;
-                if owner.is_some_and(|owner| owner != self.machine.node) {
+                let owner = self.cluster.raft.catalog().logs.get(&log).and_then(|log| log.owner);
+                if owner.is_some_and(|owner| owner != self.node) {
                     journal::saw(Sight::Hosting);
                 }
             }
@@ -186,7 +186,8 @@ impl Process {
     }
 
     fn notice_overlap(&self, id: TenureId) {
-        if self.cluster.raft.catalog().logs[&id.log].active_tenure() > Some(id.tenure) {
+        let catalog = self.cluster.raft.catalog();
+        if catalog.logs.get(&id.log).is_some_and(|log| log.active_tenure() > Some(id.tenure)) {
             journal::saw(Sight::Overlap);
         }
     }

@@ -4,12 +4,13 @@ use std::rc::Rc;
 
 use betroth_cluster::Command;
 use betroth_lockmgr::sessions::{Output, Refusal, Reply, Sessions};
-use betroth_types::{Epoch, Member};
+use betroth_types::Member;
 use futures::channel::oneshot;
 
 use super::Process;
 use crate::network;
 use crate::tasks::{MS, sleep};
+use crate::world::world;
 
 pub type Answer = Result<Reply, Refusal>;
 pub type Caller = oneshot::Sender<Answer>;
@@ -42,18 +43,19 @@ impl Process {
         let Serving { followed, sessions, .. } = serving.get_or_insert_with(|| Serving {
             me,
             followed: None,
-            sessions: Sessions::new(me, Epoch(1)),
+            sessions: Sessions::new(me, self.epoch),
         });
         sessions.set_time(self.time());
         let (catalog, quorate) = (self.machine.catalog.borrow().clone(), self.quorate.get());
         if followed.replace((catalog.version, quorate)) != *followed {
-            sessions.set_cluster(catalog.view, &catalog.members(), &catalog.lock_sessions, quorate);
+            let known = world().plant.lock_sessions(me, &catalog);
+            sessions.set_cluster(catalog.view, &catalog.members(), &known, quorate);
         }
         feed(sessions);
         while let Some(output) = sessions.poll() {
             match output {
                 Output::Send { to, message } => {
-                    network::send(&self.machine, self.cluster.machine(to), message);
+                    network::send(self, to, message);
                 }
                 Output::Propose(change) => {
                     drop(self.cluster.propose(&self.machine, Command::LockSession(change), false));

@@ -16,12 +16,12 @@ use std::task::Waker;
 use betroth_commit::{Event, Refusal, Reply, Request, Xid};
 use betroth_hosting::{Answer, Host, IoTag, ProposalId, Report, TenureId};
 use betroth_sharedlog::{Buffer, IoError};
-use betroth_types::{LogId, Member, NodeId, Time, WriterId};
+use betroth_types::{Epoch, LogId, Member, NodeId, Time, WriterId};
 use futures::channel::oneshot;
 
 pub use self::lock_sessions::Answer as LockAnswer;
 pub use self::session::Session;
-use crate::cluster::{Cluster, Machine};
+use crate::cluster::{Cluster, Machine, Place};
 use crate::journal::headline;
 use crate::locks::Held;
 use crate::tasks::{Life, MS, now_us, serial};
@@ -43,6 +43,8 @@ pub enum Input {
 pub struct Process {
     pub cluster: Rc<Cluster>,
     pub machine: Rc<Machine>,
+    pub node: NodeId,
+    pub epoch: Epoch,
     pub life: Rc<Life>,
     pub writer: WriterId,
     /// The tenure of its own log, while it takes new work.
@@ -68,18 +70,25 @@ impl fmt::Display for Process {
 }
 
 impl Process {
+    /// It does not start without a data directory of this epoch, or beside another process.
     pub fn start(cluster: &Rc<Cluster>, machine: &Rc<Machine>) {
+        let Some(Place { epoch, node }) = machine.place.get() else { return };
+        if epoch != cluster.raft.epoch() || machine.process().is_some() {
+            return;
+        }
         let mut config = world().plan.host.clone();
         config.transactions.wide_area = machine.is_wide_area;
         let process = Rc::new(Process {
             cluster: cluster.clone(),
             machine: machine.clone(),
+            node,
+            epoch,
             life: Rc::default(),
             writer: WriterId(serial()),
             ready: Cell::default(),
             locks: RefCell::default(),
             steady_offset_ms: Cell::default(),
-            host: Host::new(cluster.layout, config).into(),
+            host: Host::new(cluster.layout(), config).into(),
             lock_sessions: RefCell::default(),
             inbox: RefCell::default(),
             engine: Cell::default(),
@@ -104,6 +113,14 @@ impl Process {
         self.sql.take();
         self.inbox.take();
         self.streams.take().iter().for_each(|stream| stream.closed.set(true));
+    }
+
+    pub fn place(&self) -> Place {
+        Place { epoch: self.epoch, node: self.node }
+    }
+
+    pub fn peer(&self, node: NodeId) -> Option<&Rc<Machine>> {
+        self.cluster.machine_at(Place { node, ..self.place() })
     }
 
     pub fn give(&self, input: Input) {
@@ -146,8 +163,8 @@ impl Process {
     /// The incarnation that this process entered, while its catalog has it up.
     fn me(&self) -> Option<Member> {
         let catalog = self.machine.catalog.borrow();
-        let entry = catalog.nodes.get(&self.machine.node)?;
-        catalog.member(self.machine.node).filter(|_| entry.writer == Some(self.writer))
+        let entry = catalog.nodes.get(&self.node)?;
+        catalog.member(self.node).filter(|_| entry.writer == Some(self.writer))
     }
 
     fn time(&self) -> Time {

@@ -145,7 +145,7 @@ impl Process {
     }
 
     async fn sweep(&self, id: TenureId, name: &str) -> Result<Vec<Xid>, String> {
-        let (cluster, resource) = (self.cluster.layout.cluster, world().resource(name));
+        let (cluster, resource) = (self.cluster.id(), world().resource(name));
         let listed = match resource {
             Some(resource) if resource.kind == Kind::Database => {
                 let list = move |resource: &Resource| {

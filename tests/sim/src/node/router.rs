@@ -4,10 +4,11 @@ use std::rc::Rc;
 
 use betroth_commit::{Envelope, Refusal, Reply, Request, Response, Tid};
 use betroth_hosting::route;
-use betroth_types::{LogId, NodeId};
+use betroth_types::LogId;
 use futures::channel::oneshot;
 
 use super::{Input, Process, Replied};
+use crate::cluster::Machine;
 use crate::link;
 use crate::network::{self, Lost};
 use crate::tally::Fault;
@@ -30,13 +31,13 @@ impl Process {
 
     /// A request that may have been lost is sent again.
     pub async fn ask(&self, tid: Tid, request: Request) -> Replied {
-        self.with_host(tid, async |host| {
+        self.with_host(tid, async |host: &Rc<Machine>| {
             let request = request.clone();
-            if host == self.machine.node {
+            if host.index == self.machine.index {
                 return self.ask_here(tid.log, request).await;
             }
             let serve = async move |host: Rc<Process>| host.ask_here(tid.log, request).await;
-            let reply = network::call(Some(&self.machine), self.cluster.machine(host), serve).await;
+            let reply = network::call(Some(&self.machine), host, serve).await;
             reply.unwrap_or(Err(Refusal::NotHere))
         })
         .await
@@ -47,7 +48,7 @@ impl Process {
         if world().befalls(Fault::CallRepeated, 0.1) {
             link::repeat(call.clone());
         }
-        let reply = if call.to.cluster == self.cluster.layout.cluster {
+        let reply = if call.to.cluster == self.cluster.id() {
             self.ask(call.to, Request::Call(call)).await
         } else {
             link::call(call).await.unwrap_or_else(|| Err(unavailable()))
@@ -61,13 +62,13 @@ impl Process {
     /// Each step is a resource, and whether to write in it. Steps that may have run are not
     /// sent again.
     pub async fn execute(&self, tid: Tid, steps: Vec<(String, bool)>) -> Replied {
-        self.with_host(tid, async |host| {
+        self.with_host(tid, async |host: &Rc<Machine>| {
             let steps = steps.clone();
-            if host == self.machine.node {
+            if host.index == self.machine.index {
                 return self.execute_here(tid, steps).await;
             }
             let serve = async move |host: Rc<Process>| host.execute_here(tid, steps).await;
-            match network::call(Some(&self.machine), self.cluster.machine(host), serve).await {
+            match network::call(Some(&self.machine), host, serve).await {
                 Ok(reply) => reply,
                 Err(Lost::Unsent) => Err(Refusal::NotHere),
                 Err(Lost::Unanswered) => Err(unavailable()),
@@ -76,11 +77,11 @@ impl Process {
         .await
     }
 
-    async fn with_host(&self, tid: Tid, attempt: impl AsyncFn(NodeId) -> Replied) -> Replied {
+    async fn with_host(&self, tid: Tid, attempt: impl AsyncFn(&Rc<Machine>) -> Replied) -> Replied {
         let (deadline_us, mut caught_up) = (now_us() + PATIENCE_US, false);
         while now_us() < deadline_us {
             let routed = route(&self.machine.catalog.borrow(), tid);
-            match routed {
+            match routed.map(|host| self.peer(host?)) {
                 Err(refusal) if caught_up => {
                     let reply = Err(refusal);
                     world().oracle.answered(tid, &reply);
