@@ -82,7 +82,8 @@ pub fn check_not_in_doubt(tid: Tid) {
 pub fn read_volume(cluster: &Cluster) {
     let (disk, catalog) = (cluster.disk.borrow(), cluster.raft.catalog());
     let dumps = dump(&cluster.layout(), |offset, len| disk.read(offset, len)).unwrap_or_default();
-    for (&id, log) in &catalog.logs {
+    // A node may have been removed before its log ever opened.
+    for (&id, log) in catalog.logs.iter().filter(|(_, log)| log.active.is_some()) {
         let newest = dumps.iter().find(|dump| dump.log == id).and_then(|it| it.newest.as_ref());
         let problem = match newest {
             Some((tenure, Ok(contents))) if Some(*tenure) == log.active_tenure() => {
