@@ -32,6 +32,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use monitoring::doctor;
 pub use rebuild::{Rebuilt, rebuild};
 pub use server::results_to_json;
 pub use start::run;

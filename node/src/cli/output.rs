@@ -7,6 +7,7 @@ use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
 use std::time::Duration;
 
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 
 use super::exit::{Exit, Failure};
@@ -36,6 +37,20 @@ impl Output {
         if self.json {
             print(object);
         }
+    }
+
+    /// Shows that work of unknown length goes on, until it is dropped.
+    pub fn spinner(self, doing: &str) -> ProgressBar {
+        let bar = self.bar(doing, "{spinner} {msg} {elapsed}");
+        bar.enable_steady_tick(Duration::from_millis(100));
+        bar
+    }
+
+    /// Draws on standard error, and only if that is a terminal and JSON was not asked for.
+    pub fn bar(self, doing: &str, template: &str) -> ProgressBar {
+        let bar = if self.json { ProgressBar::hidden() } else { ProgressBar::no_length() };
+        let style = ProgressStyle::with_template(template).expect("the templates are constants");
+        bar.with_style(style).with_message(doing.to_owned()).with_finish(ProgressFinish::AndClear)
     }
 
     pub fn error(self, error: &anyhow::Error) -> Exit {

@@ -97,6 +97,7 @@ fn log_row(log: &Log) -> [String; 5] {
         match log.left_by.as_deref() {
             Some("") => "(removed)".to_owned(),
             Some(name) => format!("({name}, removed)"),
+            None if !log.queue.is_empty() => format!("(queue {})", log.queue),
             None => or_null(&log.owner).unwrap_or("(catalog)").to_owned(),
         },
         or_dash(&log.host),
@@ -126,6 +127,7 @@ fn object(status: &StatusResponse) -> Value {
             "id": log.id,
             "owner": or_null(&log.owner),
             "left_by": log.left_by,
+            "queue": or_null(&log.queue),
             "host": or_null(&log.host),
             "tenure": or_null(&log.tenure),
             "problem": or_null(&log.problem),

@@ -9,7 +9,6 @@ use betroth_hosting::CatalogCopy;
 use betroth_sharedlog::{Contents, FormatOptions, Layout, LogDump, Volume};
 use betroth_types::{LogId, WriterId};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
 use super::admin::Admin;
@@ -78,9 +77,14 @@ impl Place {
     }
 }
 
-fn size(text: &str) -> Result<u64, &'static str> {
+/// `1G` and `1GB` are decimal, and `1Gi` and `1GiB` binary.
+pub fn size(text: &str) -> Result<u64, &'static str> {
+    let text = text.trim().to_lowercase().replace('_', "");
+    let names =
+        [("kilo", "k"), ("mega", "m"), ("giga", "g"), ("tera", "t"), ("bytes", "b"), ("byte", "b")];
+    let text = names.iter().fold(text, |text, (long, short)| text.replace(long, short));
     let size = text.parse::<bytesize::ByteSize>();
-    size.map(|size| size.as_u64()).map_err(|_| "expected a size, such as 256MiB or 1GiB")
+    size.map(|size| size.as_u64()).map_err(|_| "expected a size, such as 256MiB or 1.5GB")
 }
 
 pub fn run(command: Command, admin: &Admin, out: Output) -> anyhow::Result<Exit> {
@@ -100,10 +104,8 @@ pub fn run(command: Command, admin: &Admin, out: Output) -> anyhow::Result<Exit>
 }
 
 fn format(path: &Path, options: FormatOptions, out: Output) -> anyhow::Result<()> {
-    // It draws on standard error, and only if that is a terminal.
-    let bar = ProgressBar::no_length().with_style(ProgressStyle::with_template(
-        "Formatting {wide_bar} {binary_bytes} of {binary_total_bytes}, {eta} left",
-    )?);
+    let bar = out
+        .bar("Formatting", "{msg} {wide_bar} {binary_bytes} of {binary_total_bytes}, {eta} left");
     let formatted = Volume::format(path, options, |written, total| {
         bar.set_length(total);
         bar.set_position(written);
@@ -145,10 +147,12 @@ fn info(path: &Path, out: Output) -> anyhow::Result<()> {
 
 fn check(path: &Path, out: Output) -> anyhow::Result<Exit> {
     let volume = Volume::open_read_only(path)?;
+    let spinner = out.spinner("Reading the logs");
     let (mut problems, dumps) = (volume.bad_headers(), volume.dump()?);
     for dump in &dumps {
         problems.extend(replay(dump).err().map(|why| format!("log {}: {why}", dump.log)));
     }
+    drop(spinner);
     problems.iter().for_each(|problem| out.text(problem));
     let (logs, found) =
         (counted(dumps.len() as u64, "log"), counted(problems.len() as u64, "problem"));
@@ -179,6 +183,7 @@ async fn grow(path: &Path, size: Option<u64>, admin: &Admin, out: Output) -> any
         "{} is not the volume of the cluster at --endpoints",
         path.display()
     );
+    let spinner = out.spinner("Growing the volume");
     let layout = volume.make_room(size)?;
     let request = |check_only| GrowVolumeRequest {
         cluster: cluster.clone(),
@@ -191,6 +196,7 @@ async fn grow(path: &Path, size: Option<u64>, admin: &Admin, out: Output) -> any
     }
     volume.grow(layout.extents)?;
     admin.call(async |mut at| at.grow_volume(request(false)).await).await?;
+    drop(spinner);
     let extent = bytes(layout.extent_bytes.into());
     out.text(format_args!("{} has {} extents of {extent}", path.display(), layout.extents));
     out.object(object(path, &layout));

@@ -96,7 +96,7 @@ pub(super) async fn add(node: &Node, add: v1::AddPeerRequest) -> Result<v1::Peer
     Ok(added)
 }
 
-pub(super) async fn list(node: &Node) -> Result<Vec<v1::Peer>, Refusal> {
+pub(crate) async fn list(node: &Node) -> Result<Vec<v1::Peer>, Refusal> {
     node.catch_up().await?;
     let check = async |(name, peer): (&String, &Peer)| {
         let hello = node.links.call(peer, async |mut at| at.hello(v1::HelloRequest {}).await);

@@ -1,7 +1,7 @@
 //! The client port: gRPC and HTTP side by side.
 
 mod admin;
-mod clusters;
+pub(crate) mod clusters;
 pub(crate) mod envelopes;
 pub(crate) mod http;
 pub(crate) mod json;

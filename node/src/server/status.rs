@@ -7,7 +7,7 @@ use betroth_api::v1;
 use betroth_cluster::Catalog;
 use betroth_cluster::catalog::ResourceKind;
 use betroth_resources::{Kind, redact};
-use betroth_types::NodeId;
+use betroth_types::{LogId, NodeId};
 use futures::future::join_all;
 use tokio::time::timeout;
 
@@ -15,9 +15,16 @@ use crate::node::Node;
 use crate::peers::{NodeReport, PeerCall};
 
 /// Status is wanted most when something hangs, so it waits for nothing long.
-const PATIENCE: Duration = Duration::from_millis(500);
+pub(crate) const PATIENCE: Duration = Duration::from_millis(500);
 
 pub(super) async fn gather(node: &Node) -> v1::StatusResponse {
+    gather_with_reports(node).await.0
+}
+
+/// Also gives what each node that answered said of itself.
+pub(crate) async fn gather_with_reports(
+    node: &Node,
+) -> (v1::StatusResponse, BTreeMap<NodeId, NodeReport>) {
     if node.cluster.state().quorate {
         let _ = timeout(PATIENCE, node.catch_up()).await;
     }
@@ -40,7 +47,7 @@ pub(super) async fn gather(node: &Node) -> v1::StatusResponse {
         log_records: reports.get(id).map_or(0, |report| report.host.counters.records()),
         forced_log_records: reports.get(id).map_or(0, |report| report.host.counters.forced_records),
     });
-    let logs = catalog.logs.iter().map(|(id, log)| {
+    let logs = catalog.logs.iter().filter(|(_, log)| !log.is_vacant()).map(|(id, log)| {
         let host = catalog.host_of(*id).map(|host| host.node);
         // Why an owner cannot take its log back matters. Why some other node once failed does not.
         let concerned = |at: NodeId| host.is_none() || [host, log.owner].contains(&Some(at));
@@ -51,6 +58,7 @@ pub(super) async fn gather(node: &Node) -> v1::StatusResponse {
         v1::Log {
             id: id.0.into(),
             owner: name(catalog, log.owner),
+            queue: log.queue_name().unwrap_or_default().to_owned(),
             left_by: log.left_by.clone(),
             host: name(catalog, host),
             tenure: log.active_tenure().map(|tenure| tenure.to_string()).unwrap_or_default(),
@@ -64,7 +72,7 @@ pub(super) async fn gather(node: &Node) -> v1::StatusResponse {
             ..resource(name, &known.kind)
         }
     });
-    v1::StatusResponse {
+    let status = v1::StatusResponse {
         cluster: node.layout.cluster.to_string(),
         node: node.name.clone(),
         ready: node.engine.ready().borrow().is_some() && !node.engine.is_draining(),
@@ -80,7 +88,8 @@ pub(super) async fn gather(node: &Node) -> v1::StatusResponse {
         resources: resources.collect(),
         in_doubt: reports.values().map(|report| report.host.census.in_doubt).sum(),
         damaged: reports.values().map(|report| report.host.census.damaged).sum(),
-    }
+    };
+    (status, reports)
 }
 
 async fn reports(node: &Node, catalog: &Catalog) -> BTreeMap<NodeId, NodeReport> {
@@ -92,7 +101,19 @@ async fn reports(node: &Node, catalog: &Catalog) -> BTreeMap<NodeId, NodeReport>
     join_all(asked).await.into_iter().flatten().collect()
 }
 
-pub(super) fn name(catalog: &Catalog, node: Option<NodeId>) -> String {
+/// What is in a log, in words.
+pub(crate) fn holds(catalog: &Catalog, id: u32) -> String {
+    let log = u16::try_from(id).ok().and_then(|id| catalog.logs.get(&LogId(id)));
+    match log.map(|log| (log.owner, log.queue_name(), log.left_by.as_deref())) {
+        Some((Some(owner), ..)) => format!("the transactions of {}", name(catalog, Some(owner))),
+        Some((_, Some(queue), _)) => format!("queue {queue}"),
+        Some((.., Some(_))) => "the transactions of a removed node".to_owned(),
+        _ if id == u32::from(LogId::CATALOG.0) => "the catalog".to_owned(),
+        _ => "a deleted queue".to_owned(),
+    }
+}
+
+pub(crate) fn name(catalog: &Catalog, node: Option<NodeId>) -> String {
     node.and_then(|node| catalog.nodes.get(&node)).map(|node| node.name.clone()).unwrap_or_default()
 }
 

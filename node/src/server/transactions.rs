@@ -14,7 +14,7 @@ use crate::node::Node;
 
 const LISTED_PER_LOG: u32 = 1000;
 /// No fewer than a tree can have.
-pub(super) const ALL_LEVELS: u32 = 16;
+pub(crate) const ALL_LEVELS: u32 = 16;
 /// A tree is wanted most when part of it is out of reach. Each level waits less than the one above.
 const PATIENCE_PER_LEVEL: Duration = Duration::from_millis(100);
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -41,7 +41,7 @@ pub(super) async fn list(
 }
 
 /// With `of`, only the logs that a node owns or hosts.
-pub(super) async fn gather(
+pub(crate) async fn gather(
     node: &Node,
     filter: &Filter,
     of: Option<&str>,
@@ -83,7 +83,7 @@ pub(super) async fn any(node: &Node, filter: &Filter, name: &str) -> Option<Stri
 }
 
 /// A transaction of this cluster or of a peer, with `levels` of its subordinates.
-pub(super) async fn show(node: &Node, tid: Tid, levels: u32) -> Result<v1::Transaction, Refusal> {
+pub(crate) async fn show(node: &Node, tid: Tid, levels: u32) -> Result<v1::Transaction, Refusal> {
     let levels = levels.min(ALL_LEVELS);
     let catalog = node.cluster.state().catalog;
     if let Some((name, peer)) = catalog.peer(tid.cluster) {
@@ -127,7 +127,7 @@ pub(super) fn show_or_explain(
     })
 }
 
-pub(super) async fn resolve(
+pub(crate) async fn resolve(
     node: &Node,
     asked: v1::ResolveTransactionRequest,
 ) -> Result<v1::Transaction, Refusal> {
@@ -143,7 +143,7 @@ pub(super) async fn resolve(
     show(node, tid, ALL_LEVELS).await
 }
 
-pub(super) async fn forget(node: &Node, tid: &str) -> Result<(), Refusal> {
+pub(crate) async fn forget(node: &Node, tid: &str) -> Result<(), Refusal> {
     let tid = parse_tid(tid)?;
     check_own(node, tid)?;
     node.ask(tid, Request::Forget { tid }).await?;
