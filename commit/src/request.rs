@@ -219,6 +219,8 @@ pub enum Refusal {
     /// A stated limit is reached.
     #[error("{0}")]
     Limit(String),
+    #[error("no service is named {0:?}; start its server, and see `betroth service list`")]
+    NoSuchService(String),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -71,7 +71,9 @@ fn state(state: State) -> v1::State {
 pub(crate) fn code(refusal: &Refusal) -> Code {
     match refusal {
         Refusal::Invalid(_) => Code::Invalid,
-        Refusal::NoSuchTransaction(_) | Refusal::NoSuchResource(_) => Code::NotFound,
+        Refusal::NoSuchTransaction(_) | Refusal::NoSuchResource(_) | Refusal::NoSuchService(_) => {
+            Code::NotFound
+        }
         Refusal::Refused(_) => Code::Refused,
         Refusal::Aborted(_) => Code::Aborted,
         Refusal::Full => Code::Full,
