@@ -16,6 +16,7 @@ use tokio::net::unix::pipe;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::MissedTickBehavior;
 
+use crate::monitoring::timing;
 use crate::node::Node;
 use crate::{orders, peers};
 
@@ -99,6 +100,7 @@ impl Engine {
         request: Request,
         replier: impl FnOnce(Result<Reply, Refusal>) + Send + 'static,
     ) {
+        let replier = timing::timed(&request, replier);
         self.give(Input::Request { log, request, replier: Some(Box::new(replier)) });
     }
 
@@ -176,7 +178,10 @@ impl EngineLoop {
             }
             host.set_time(now(started));
             if reap {
-                disk.reap().for_each(|(tag, result)| host.io_done(IoTag(tag), result));
+                for (tag, result) in disk.reap() {
+                    timing::io_done(tag);
+                    host.io_done(IoTag(tag), result);
+                }
             }
             // A request may rest on a change that its sender has already seen.
             if follow || states.has_changed().unwrap_or(false) {
@@ -237,7 +242,10 @@ impl EngineLoop {
     fn carry_out(&mut self, node: &Arc<Node>, disk: &mut Disk, action: Action) {
         match action {
             Action::Send { to, message } => node.cluster.send(to, peers::encode(&message)),
-            Action::Io { tag, op, .. } => disk.submit(tag.0, op),
+            Action::Io { tag, op, .. } => {
+                timing::io_submitted(tag.0, &op);
+                disk.submit(tag.0, op);
+            }
             Action::Propose { id, command } => {
                 let node = node.clone();
                 tokio::spawn(async move {

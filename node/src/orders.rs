@@ -47,9 +47,11 @@ pub(crate) fn carry_out(node: &Arc<Node>, id: TenureId, order: Action) {
                 let Target { xid, resource, .. } = target;
                 match &result {
                     Finish::Done => {}
-                    Finish::Failed(why) => debug!(%xid, resource, "not yet {outcome}: {why}"),
+                    Finish::Failed(why) => {
+                        debug!(tid = %xid.tid, %xid, resource, "not yet {outcome}: {why}")
+                    }
                     Finish::Damaged(why) | Finish::Hazard(why) => {
-                        error!(%xid, resource, "should have {outcome}: {why}")
+                        error!(tid = %xid.tid, %xid, resource, "should have {outcome}: {why}")
                     }
                 }
                 Event::Finished { xid, resource, result }
