@@ -102,7 +102,7 @@ impl SqlBranches {
         match self.close(xid, outcome).await {
             Some(Slot::Open(open)) => {
                 if let Err(error) = open.end(outcome).await {
-                    tracing::warn!(%xid, "a read-only branch did not end cleanly: {error}");
+                    tracing::warn!(tid = %xid.tid, %xid, "a read-only branch did not end cleanly: {error}");
                 }
                 true
             }
