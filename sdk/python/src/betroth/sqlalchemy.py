@@ -1,0 +1,170 @@
+"""A SQLAlchemy session whose commit is atomic over several engines.
+
+```python
+Session = sessionmaker(
+    class_=betroth.sqlalchemy.Session,
+    client=client,
+    resources={"orders": orders_engine, "billing": billing_engine},
+    binds={Order: orders_engine, Invoice: billing_engine},
+)
+```
+
+For asyncio, give `async_sessionmaker` a client of `betroth.aio`, and `sync_session_class` in place
+of `class_`.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from sqlalchemy import Connection, Engine, event, orm
+from sqlalchemy.util import await_only
+
+from ._blocking import client as blocking
+from ._blocking import transaction as blocking_transaction
+from ._core import client as core
+from ._core.transaction import Part
+from ._errors import RefusedError
+from ._runtime import Work, run
+
+if TYPE_CHECKING:
+    from sqlalchemy.ext.asyncio import AsyncEngine
+
+__all__ = ["Session"]
+
+T = TypeVar("T")
+
+
+class Session(orm.Session):
+    """Each of its transactions is a Betroth transaction, in which it enlists every connection.
+
+    `resources` gives the engine of each resource's name. With a `context`, its transactions are
+    subordinates, and `commit` says that their work is done.
+    """
+
+    def __init__(
+        self,
+        *arguments: Any,
+        client: blocking.Client | core.Client,
+        resources: "Mapping[str, Engine | AsyncEngine]",
+        context: str | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(*arguments, **options)
+        if self.twophase:
+            raise RefusedError("Betroth runs the two phases; leave twophase off")
+        self._blocking = isinstance(client, blocking.Client)
+        self._client = client._core if isinstance(client, blocking.Client) else client
+        self._resources = {name: getattr(e, "sync_engine", e) for name, e in resources.items()}
+        self._context = context
+        self._part: Part | None = None
+        self._failure: BaseException | None = None
+        self._begun: set[Connection] = set()
+        self._undo = contextlib.ExitStack()
+
+    def betroth(self) -> Any:
+        """The current transaction, for queues, services and contexts. Let the session end it.
+
+        It is a `Part` of the client's form. On an `AsyncSession`, call this through `run_sync`.
+        """
+        if not self.in_transaction():
+            self.begin()
+        part = self._current()
+        return blocking_transaction.Part(part) if self._blocking else part
+
+    def _wait(self, work: Work[T]) -> T:
+        return run(work) if self._blocking else await_only(work)
+
+    def _current(self) -> Part:
+        if self._part is None:
+            if self._context is None:
+                self._part = self._wait(self._client.transaction().work)
+            else:
+                self._part = self._wait(self._client.attach(self._context).work)
+        return self._part
+
+    def _enlist(self, connection: Connection) -> None:
+        if connection in self._begun:  # A savepoint begins.
+            return
+        self._begun.add(connection)
+        self._listen(connection, "commit", self._commit)
+        self._listen(connection, "rollback", self._abort)
+        try:
+            self._begin_branch(connection)
+        except BaseException as error:
+            # The session keeps the connection, and its statements would be in no branch.
+            self._failure = error
+            connection.invalidate()
+            raise
+
+    def _begin_branch(self, connection: Connection) -> None:
+        part, pool = self._current(), connection.engine.pool
+        name = next((name for name, e in self._resources.items() if e.pool is pool), None)
+        if name is None:
+            raise RefusedError(f"{connection.engine} is not among the session's resources")
+        pooled = connection.connection
+        self._wait(part.enlist(name, pooled.driver_connection))
+        if connection.dialect.driver == "asyncpg":
+            self._undo.enter_context(_without_own_transaction(connection))
+
+    def _listen(self, connection: Connection, name: str, action: Callable[[], None]) -> None:
+        def listener(_: Connection) -> None:
+            action()
+
+        event.listen(connection, name, listener)
+        self._undo.callback(event.remove, connection, name, listener)
+
+    def _commit(self) -> None:
+        """Runs before each connection's own commit, which then finds nothing to do."""
+        if self._failure is not None:
+            self._abort()
+            raise RefusedError("a connection could not be enlisted; roll back") from self._failure
+        if self._part is not None:
+            self._wait(self._part._conclude())
+
+    def _abort(self) -> None:
+        if self._part is not None and not self._part._ending:
+            self._wait(self._part.abort())
+
+    def _forget(self) -> None:
+        try:
+            self._abort()
+        finally:
+            self._part = self._failure = None
+            self._begun.clear()
+            self._undo.close()
+
+
+@contextlib.contextmanager
+def _without_own_transaction(connection: Connection) -> Iterator[None]:
+    """The asyncpg dialect would open a transaction at the first statement, and commit it later."""
+    adapter: Any = connection.connection.dbapi_connection
+    level, adapter.isolation_level = adapter.isolation_level, "autocommit"
+    try:
+        if level not in (None, "autocommit"):
+            connection.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {level.replace('_', ' ')}")
+        if adapter.readonly:
+            connection.exec_driver_sql("SET TRANSACTION READ ONLY")
+        yield
+    finally:
+        adapter.isolation_level = level
+
+
+@event.listens_for(Session, "after_begin")
+def _after_begin(session: Session, _: orm.SessionTransaction, connection: Connection) -> None:
+    session._enlist(connection)
+
+
+@event.listens_for(Session, "before_commit")
+def _before_commit(session: Session) -> None:
+    """A transaction that never needed a connection has no connection's commit to ride on."""
+    if not session.in_nested_transaction() and not session._begun:
+        session.flush()
+        if not session._begun:
+            session._commit()
+
+
+@event.listens_for(Session, "after_transaction_end")
+def _after_end(session: Session, transaction: orm.SessionTransaction) -> None:
+    if transaction.parent is None:
+        session._forget()
