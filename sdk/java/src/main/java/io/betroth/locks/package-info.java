@@ -1,0 +1,2 @@
+/** The cluster's lock manager. Start at {@link io.betroth.Betroth#lockSession}. */
+package io.betroth.locks;

@@ -1,0 +1,4 @@
+<!-- The tests provoke many warnings on purpose. -->
+<configuration>
+  <root level="off"/>
+</configuration>
