@@ -141,6 +141,30 @@ def test_a_branch_that_wrote_nothing_is_no_damage(app: App, idle: str, writer: s
     assert not app.site.cluster.run("txn", "show", tid).get("damage")
 
 
+def test_mariadb_lets_go_of_a_branch_at_its_prepare_and_keeps_nodes_off_meanwhile(
+    app: App, site: Site
+) -> None:
+    """A branch that stayed with its connection could be lost in a race with that one's close."""
+    mariadb = site.databases["m"]
+    app.begin("am")
+    vote = app.relays["m"].hold_request("RELEASE_LOCK")
+    app.agent.send("commit")
+    vote.wait()
+    # An SDK that sends it all in one string has not prepared yet.
+    for xid in mariadb.prepared():
+        assert mariadb.sql(f"SELECT IS_FREE_LOCK('{xid}')") == [0]
+    finish = app.relays["m"].hold_request("XA COMMIT")
+    vote.release()
+    finish.wait()
+    (xid,) = mariadb.prepared()
+    assert mariadb.sql(f"SELECT IS_FREE_LOCK('{xid}')") == [1]
+    mariadb.sql(f"XA COMMIT '{xid}'")
+    finish.release()
+    app.expect("ok")
+    assert site.holders(app.row) == "am"
+    app.goes_on("am")
+
+
 def test_a_read_only_branch_cannot_write(app: App) -> None:
     app.open("am")
     app.begin("b")

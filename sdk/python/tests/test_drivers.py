@@ -180,6 +180,21 @@ def test_a_connection_serves_one_transaction_at_a_time(client: betroth.Client, s
     assert site.holders(row) == "a"
 
 
+def test_the_connection_of_a_dropped_transaction_can_only_roll_back(
+    client: betroth.Client, site: Site
+) -> None:
+    row = unique()
+    with site.databases["a"].connect() as connection:
+        client.transaction().enlist("a", connection)
+        connection.execute(insert(row))
+        with pytest.raises(betroth.RefusedError, match="roll back first"):
+            client.transaction().enlist("a", connection)
+        with pytest.raises(betroth.RefusedError):
+            connection.commit()
+        connection.rollback()
+    assert site.settled(row) == ""
+
+
 @asyncio_only
 async def test_asyncpg_works_from_its_pool_and_nests_savepoints(form: Form, site: Site) -> None:
     client, row, undone = await form.connect(), unique(), unique()

@@ -66,7 +66,7 @@ async def test_a_store_votes_and_is_told_the_outcome(form: Form, site: Site, oth
     for store.vote, failing, ends in [
         (Vote.YES, None, "committed"),
         (Vote.READ_ONLY, None, "let go"),
-        (Vote.NO, "abort", "aborted"),
+        (Vote.NO, None, "aborted"),
         (True, None, "aborted"),
         (Vote.YES, "prepare", "aborted"),
     ]:
@@ -80,11 +80,7 @@ async def test_a_store_votes_and_is_told_the_outcome(form: Form, site: Site, oth
                 await settle(tx.commit())
         else:
             await settle(tx.commit())
-        if failing == "abort" and not others:
-            await settle(manager.close())
-            manager = await store.declare(form, client)
-        else:
-            await store.reaches(xid, ends)
+        await store.reaches(xid, ends)
         assert site.settled(row) == ("" if ends == "aborted" else others)
 
 
@@ -93,6 +89,7 @@ async def test_work_that_comes_too_late_or_fails_leaves_nothing(form: Form) -> N
     manager = await store.declare(form, client)
     tx = await settle(client.transaction())
     xid = await store.work(form, manager, tx)
+    store.failures["abort"] = 2
     await settle(tx.abort())
     await store.reaches(xid, "aborted")
     with pytest.raises(betroth.AbortedError):

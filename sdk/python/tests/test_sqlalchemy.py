@@ -124,8 +124,11 @@ async def test_a_session_shares_its_transaction_and_can_be_a_subordinate(
         root.add(InPostgres(id=row))
         context = await settle((await transaction_of(root)).context())
         async with form.block(factory(context=context)) as service:
-            service.add(InMariaDb(id=row))
+            service.add(move := InMariaDb(id=row))
             await settle(service.commit())
+            assert move.id == row
+            with pytest.raises(betroth.RefusedError, match="ended its part"):
+                await on(InMariaDb, service, "SELECT 1")
         assert site.holders(row) == ""
     async with form.block(factory()) as session:
         await settle((await transaction_of(session)).execute("b", insert(alone)))

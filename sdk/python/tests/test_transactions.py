@@ -5,6 +5,8 @@ import gc
 import os
 import pickle
 import signal
+import subprocess
+import sys
 import threading
 import warnings
 from collections.abc import Callable
@@ -17,7 +19,7 @@ import betroth
 from rig.drivers import run, settle
 from rig.fixtures import Site, insert, unique
 from rig.relay import Relay
-from rig.waiting import Address, wait_for
+from rig.waiting import PATIENCE, Address, wait_for
 
 RelayTo = Callable[[Address], Relay]
 
@@ -172,6 +174,37 @@ def test_an_interrupt_in_a_commit_splits_nothing(
         tx.abort()
     assert site.settled(row) == left
     assert client.state(tx.tid) == ("committed" if left else "aborted")
+
+
+def test_a_commit_tells_of_a_branch_that_someone_else_rolled_back(
+    client: betroth.Client, site: Site, relay_to: RelayTo
+) -> None:
+    relay, row, tx = relay_to(site.databases["a"].address), unique(), client.transaction()
+    hold = relay.hold_answer_to("PREPARE TRANSACTION")
+    with (
+        site.databases["a"].but(address=relay.address).connect() as postgres,
+        ThreadPoolExecutor() as pool,
+    ):
+        tx.enlist("a", postgres)
+        postgres.execute(insert(row))
+        tx.execute("m", insert(row))
+        commit = pool.submit(tx.commit)
+        (xid,) = wait_for("it is prepared", site.databases["a"].prepared)
+        site.databases["a"].sql(f"ROLLBACK PREPARED '{xid}'")
+        hold.release()
+        committed = commit.result()
+    assert committed.pending == (xid,)
+    assert "someone else aborted this branch" in committed.damage[-1]
+    assert site.holders(row) == "m"
+
+
+def test_a_process_that_just_exits_gives_up_its_locks(client: betroth.Client, site: Site) -> None:
+    name = unique()
+    program = f"import betroth; betroth.connect().lock_session(ttl=300).lock('{name}')"
+    command = [sys.executable, "-c", program]
+    done = subprocess.run(command, env=site.cluster.environment, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert client.lock_session().lock(name, wait=PATIENCE).token
 
 
 def test_threads_share_a_client(client: betroth.Client, site: Site) -> None:

@@ -38,8 +38,8 @@ T = TypeVar("T")
 class Session(orm.Session):
     """Each of its transactions is a Betroth transaction, in which it enlists every connection.
 
-    `resources` gives the engine of each resource's name. With a `context`, its transactions are
-    subordinates, and `commit` says that their work is done.
+    `resources` gives the engine of each resource's name. With a `context`, it has just one
+    transaction, a subordinate: `commit` hands its work in, and any other end aborts the tree.
     """
 
     def __init__(
@@ -56,7 +56,9 @@ class Session(orm.Session):
         self._blocking = isinstance(client, blocking.Client)
         self._client = client._core if isinstance(client, blocking.Client) else client
         self._resources = {name: getattr(e, "sync_engine", e) for name, e in resources.items()}
-        self._context = context
+        self._context, self._attached = context, False
+        # Until the root commits, there is nothing to load again.
+        self.expire_on_commit = self.expire_on_commit and context is None
         self._part: Part | None = None
         self._failure: BaseException | None = None
         self._begun: set[Connection] = set()
@@ -79,7 +81,11 @@ class Session(orm.Session):
         if self._part is None:
             if self._context is None:
                 self._part = self._wait(self._client.transaction().work)
+            elif self._attached:
+                # Closing the session would roll a second part back, and the whole tree with it.
+                raise RefusedError("the session has ended its part of the context's transaction")
             else:
+                self._attached = True
                 self._part = self._wait(self._client.attach(self._context).work)
         return self._part
 

@@ -24,7 +24,6 @@ Handler = Callable[["Subordinate", Request], Awaitable[Body | None]]
 _MAX_WORKERS = 1024
 _MAX_REPLY_BYTES = 1 << 20
 _LONGEST_FETCH = 30.0
-_PAUSE_AFTER_REFUSAL = 1.0
 # Lets a wait for a row fail by itself at the deadline, with better words.
 _GRACE = 2.0
 
@@ -88,6 +87,7 @@ class Server:
     def __init__(self, client: "Client", name: str, handler: Handler) -> None:
         self._client, self._link, self._name, self._handler = client, client._link, name, handler
         self._stopping = False
+        self._refusal: Error | None = None
         self._workers: list[Future[None]] = []
         self._changed = Signal()
 
@@ -101,17 +101,15 @@ class Server:
             worker.add_done_callback(lambda _: self._changed.ring())
 
     async def _work(self) -> None:
-        complaint = ""
         while not self._stopping and self._link.is_open():
             try:
                 await self._link.retry(self._accept)
+            except UnavailableError as error:
+                log.warning("service %s can take no calls for now: %s", self._name, error)
             except Error as error:
-                if complaint != (complaint := str(error)) and self._link.is_open():
-                    log.warning("service %s can take no calls for now: %s", self._name, error)
-                if not isinstance(error, UnavailableError) and self._link.is_open():
-                    await self._link.runtime.sleep(_PAUSE_AFTER_REFUSAL)
-            else:
-                complaint = ""
+                if self._link.is_open():
+                    log.error("service %s has stopped: %s", self._name, error)
+                    self._stopping, self._refusal = True, error
 
     async def _accept(self, leases: Leases, deadline: float) -> None:
         if self._stopping:
@@ -157,7 +155,12 @@ class Server:
                 log.error("a failed call to service %s left work behind: %s", self._name, error)
 
     async def wait(self) -> None:
-        """Waits until it has been stopped, and has finished the calls that it had."""
+        """Waits until it has stopped. It raises what stopped it, such as a revoked token."""
+        await self._workers_end()
+        if self._refusal is not None:
+            raise self._refusal
+
+    async def _workers_end(self) -> None:
         await self._changed.until(
             self._link.runtime, lambda: all(worker.done() for worker in self._workers) or None
         )
@@ -165,7 +168,7 @@ class Server:
     async def stop(self) -> None:
         """Takes no more calls, and waits for those that it has."""
         self._stopping = True
-        await self.wait()
+        await self._workers_end()
         self._client._dependants.pop(self, None)
 
     async def __aenter__(self) -> Self:

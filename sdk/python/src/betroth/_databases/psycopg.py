@@ -6,6 +6,7 @@ Statements go through libpq, since with autocommit off psycopg would put a BEGIN
 import asyncio
 from collections.abc import Sequence
 from typing import NoReturn
+from weakref import ref
 
 import psycopg
 from psycopg import pq
@@ -35,6 +36,11 @@ def _refuse() -> NoReturn:
     )
 
 
+def _unclaim(connection: object) -> None:
+    if vars(connection).get("commit") is _refuse:
+        del vars(connection)["commit"], vars(connection)["rollback"]
+
+
 class Psycopg(PostgresWire):
     connection: "psycopg.Connection[object] | psycopg.AsyncConnection[object]"
 
@@ -59,12 +65,20 @@ class Psycopg(PostgresWire):
 
     def claim(self) -> None:
         # Leaving `with connection:` commits and closes, and no guard can run on what is closed.
-        vars(self.connection).update(commit=_refuse, rollback=_refuse)
+        wire, connection = ref(self), ref(self.connection)
+
+        def rollback() -> object:
+            """The way out for a connection whose transaction was dropped, and never ended."""
+            if wire() is not None or (orphan := connection()) is None:
+                _refuse()
+            _unclaim(orphan)
+            return orphan.rollback()
+
+        vars(self.connection).update(commit=_refuse, rollback=rollback)
 
     def release(self) -> None:
-        for name in ("commit", "rollback"):
-            if vars(self.connection).get(name) is _refuse:
-                del vars(self.connection)[name]
+        if self.is_closed() or not self.in_transaction():
+            _unclaim(self.connection)
 
     async def _run(self, deadline: float, statements: Sequence[str]) -> Row:
         await self._take_lock(deadline)

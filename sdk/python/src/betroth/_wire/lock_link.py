@@ -1,6 +1,9 @@
 """Keeps a lock session alive at some node, and reclaims its locks when that node fails."""
 
+import atexit
+import contextlib
 import itertools
+import os
 import threading
 import time
 from collections.abc import Iterator
@@ -98,7 +101,17 @@ class LockLink:
         self._endpoints = itertools.cycle(settings.endpoints)
         self._session = 0
         self._attempts = itertools.count(1)
-        threading.Thread(target=self._run, name="betroth-locks", daemon=True).start()
+        self._thread = threading.Thread(target=self._run, name="betroth-locks", daemon=True)
+        self._pid = os.getpid()
+        atexit.register(self._close_at_exit)
+        self._thread.start()
+
+    def _close_at_exit(self) -> None:
+        """Spares others the wait for the time to live."""
+        if self._pid == os.getpid():
+            with self.ledger.changed, contextlib.suppress(Error):
+                self.ledger.close()
+            self._thread.join(_ATTEMPT_PATIENCE)
 
     def _run(self) -> None:
         why = "no node answered within its session's time to live"
@@ -114,6 +127,7 @@ class LockLink:
             if not self.opened.done():
                 self.opened.set_exception(error)
         finally:
+            atexit.unregister(self._close_at_exit)
             with self.ledger.changed:
                 self.ledger.finish(why)
 
