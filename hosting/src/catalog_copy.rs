@@ -4,9 +4,9 @@
 
 use std::collections::BTreeMap;
 
-use betroth_cluster::catalog::{Catalog, Peer, ResourceKind};
+use betroth_cluster::catalog::{Catalog, Peer, QueueSettings, ResourceKind, Topics};
 use betroth_commit::ReplayError;
-use betroth_types::{LogId, NodeId, codec};
+use betroth_types::{LogId, NodeId, Tenure, codec};
 use serde::{Deserialize, Serialize};
 
 const VERSION: u8 = 1;
@@ -16,6 +16,16 @@ pub struct CatalogCopy {
     pub nodes: Vec<CopiedNode>,
     pub resources: Vec<CopiedResource>,
     pub peers: BTreeMap<String, Peer>,
+    pub queues: BTreeMap<LogId, CopiedQueue>,
+    pub topics: Topics,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CopiedQueue {
+    /// Its name and settings, unless the log waits for another queue.
+    pub queue: Option<(String, QueueSettings)>,
+    /// This tenure and all before it belong to deleted queues.
+    pub deleted_upto: Option<Tenure>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,10 +65,17 @@ impl CatalogCopy {
             }
             CopiedResource { name: name.clone(), kind }
         });
+        let queues = catalog.logs.iter().filter_map(|(&id, log)| {
+            let known = log.queue_name().and_then(|name| catalog.queues.get_key_value(name));
+            let queue = known.map(|(name, queue)| (name.clone(), queue.settings.clone()));
+            Some((id, CopiedQueue { queue, deleted_upto: log.queue.as_ref()?.deleted_upto }))
+        });
         CatalogCopy {
             nodes: nodes.collect(),
             resources: resources.collect(),
             peers: catalog.peers.clone(),
+            queues: queues.collect(),
+            topics: catalog.topics.clone(),
         }
     }
 
@@ -76,13 +93,18 @@ mod tests {
         let kind =
             ResourceKind::Database { url: "u".into(), identity: "i".into(), allow_sql: true };
         let peer = Peer { cluster: betroth_types::ClusterId(9), endpoints: vec!["e".into()] };
+        let settings = QueueSettings { quota_bytes: 7, max_backoff_ms: 8, ..Default::default() };
+        let queue = ("q".into(), settings);
         let copy = CatalogCopy {
             nodes: vec![CopiedNode { id: NodeId(2), name: "n".into(), log: LogId(3) }],
             resources: vec![CopiedResource { name: "r".into(), kind }],
             peers: [("p".into(), peer)].into(),
+            queues: [(LogId(4), CopiedQueue { queue: Some(queue), deleted_upto: None })].into(),
+            topics: [("t".into(), ["q".into()].into())].into(),
         };
         let golden = vec![
-            1, 1, 2, 1, b'n', 3, 1, 1, b'r', 0, 1, b'u', 1, b'i', 1, 1, 1, b'p', 9, 1, 1, b'e',
+            1, 1, 2, 1, b'n', 3, 1, 1, b'r', 0, 1, b'u', 1, b'i', 1, 1, 1, b'p', 9, 1, 1, b'e', 1,
+            4, 1, 1, b'q', 7, 0, 0, 8, 0, 0, 0, 1, 1, b't', 1, 1, b'q',
         ];
         assert_eq!(copy.encode(), golden);
         let empty = CatalogCopy::default().encode();

@@ -3,32 +3,32 @@
 //! Invariants:
 //! - A log has at most one tenure here that has not ended: the one that its seat is serving.
 //! - A new incarnation starts with no locks and no tenures.
+//! - Whatever touches a tenure or a seat marks it to be advanced, so idle ones cost a commit nothing.
+
+mod advancing;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use betroth_cluster::catalog::{self, Catalog, Command};
+use betroth_cluster::catalog::{self, Catalog, Command, QueueChange};
 use betroth_commit::{self as commit, CallId, Census, Event, Manager, Refusal, Request};
-use betroth_lockmgr::{self as lockmgr, LockManager, Mode, Token};
+use betroth_lockmgr::{self as lockmgr, LockManager, Token};
 use betroth_queue as queue;
 use betroth_sharedlog::{Buffer, IoError, Layout};
 use betroth_types::{LogId, Member, NodeId, Time};
 use serde::{Deserialize, Serialize};
-use tracing::{info, warn};
 
 use crate::action::Outbox;
 use crate::departure::Departure;
 use crate::seat::{Seat, Stage};
+use crate::space::Space;
 use crate::turn::{News, Turn};
 use crate::{Action, Answer, Counters, IoTag, ProposalId, TenureId};
-
-/// A tenure that lasts this long resets the growing pause between tries.
-const PROVEN_MS: u64 = 10_000;
-const GRANT_RETRY_MS: u64 = 40;
 
 #[derive(Clone, Debug)]
 pub struct Config {
     pub transactions: commit::Config,
+    pub queues: queue::Config,
     /// A tenure whose I/O hangs for this long is given up, so that another node can host its log.
     pub io_timeout_ms: u64,
     /// Takes the password out of a resource's URL, for the volume's copy of the catalog.
@@ -37,7 +37,12 @@ pub struct Config {
 
 impl Config {
     pub fn new(redact: fn(&str) -> String) -> Config {
-        Config { transactions: commit::Config::default(), io_timeout_ms: 5_000, redact }
+        Config {
+            transactions: commit::Config::default(),
+            queues: queue::Config::default(),
+            io_timeout_ms: 5_000,
+            redact,
+        }
     }
 }
 
@@ -68,6 +73,11 @@ pub struct Host {
     quorate: bool,
     incarnation: Option<Incarnation>,
     turns: BTreeMap<TenureId, Turn>,
+    /// The tenures that may have something to do.
+    awake: BTreeSet<TenureId>,
+    /// Whether a seat may.
+    seats_are_due: bool,
+    space: Space,
     departure: Departure,
     out: Outbox,
 }
@@ -82,6 +92,9 @@ impl Host {
             quorate: false,
             incarnation: None,
             turns: BTreeMap::new(),
+            awake: BTreeSet::new(),
+            seats_are_due: false,
+            space: Space::default(),
             departure: Departure::default(),
             out: Outbox::default(),
         }
@@ -104,6 +117,8 @@ impl Host {
             });
         }
         (self.catalog, self.quorate) = (catalog.clone(), quorate);
+        self.space = Space::of(&catalog);
+        self.wake_all();
         let extents = catalog.volume.map_or(0, |volume| volume.extents);
         if extents > self.layout.extents {
             self.layout.extents = extents;
@@ -113,16 +128,25 @@ impl Host {
         locks.set_view(catalog.view, &catalog.members(), self.now);
         let mut superseded = Vec::new();
         for (&id, log) in &catalog.logs {
-            let seat = seats.entry(id).or_insert_with(|| Seat::new(id, log.owner));
+            if log.is_vacant() {
+                let Some(mut seat) = seats.remove(&id) else { continue };
+                superseded.extend(seat.serving());
+                seat.leave(locks, u64::MAX, self.now);
+                continue;
+            }
+            let seat =
+                seats.entry(id).or_insert_with(|| Seat::new(id, log.owner, log.queue.is_some()));
             seat.owner = log.owner;
             if let Stage::Serving { tenure, .. } = seat.stage
-                && log.newest_tenure() > Some(tenure)
+                && (log.newest_tenure() > Some(tenure) || log.is_deleted(tenure))
             {
                 superseded.push(TenureId { log: id, tenure });
             }
         }
         superseded.into_iter().for_each(|id| self.hear(id, News::Superseded));
-        self.turns.values_mut().for_each(|turn| turn.follow(&catalog, &self.config, self.now));
+        self.turns
+            .values_mut()
+            .for_each(|turn| turn.follow(&catalog, self.space, &self.config, self.now));
     }
 
     pub fn lock_message(&mut self, from: NodeId, message: lockmgr::Message) {
@@ -135,21 +159,27 @@ impl Host {
         if let Some((by, id, _)) = self.out.io.remove(&tag)
             && let Some(turn) = self.turns.get_mut(&by)
         {
-            turn.log.io_done(id, result);
+            turn.io_done(id, result, &mut self.out, self.now);
+            self.seats_are_due |= turn.is_reading();
+            self.awake.insert(by);
         }
     }
 
     pub fn proposed(&mut self, id: ProposalId, answer: Answer) {
+        self.seats_are_due = true;
         match self.out.proposals.remove(&id) {
             Some(Command::Grant { log, .. }) => self.grant_answered(log, id, answer),
             Some(
                 command @ (Command::Claim { log, tenure, .. }
                 | Command::Release { log, tenure, .. }
                 | Command::Activate { log, tenure }
+                | Command::Keep { log, tenure, .. }
+                | Command::Queue(QueueChange::Delete { log, tenure })
                 | Command::Drained { log, tenure }),
             ) => {
                 let id = TenureId { log, tenure };
                 let Some(turn) = self.turns.get_mut(&id) else { return };
+                self.awake.insert(id);
                 if let Some(news) = turn.answered(&command, answer, &self.config, self.now) {
                     self.hear(id, news);
                 }
@@ -175,8 +205,14 @@ impl Host {
     }
 
     /// Puts a request to one tenure of a queue. It gets one [`Host::poll_queue_answer`].
-    pub fn ask_queue(&mut self, call: CallId, _: TenureId, _: queue::Request) {
-        self.out.queue_answers.push_back((call, Err(queue::Refusal::NotHere)));
+    pub fn ask_queue(&mut self, call: CallId, id: TenureId, request: queue::Request) {
+        match self.turns.get_mut(&id).and_then(Turn::queue_mut) {
+            Some(queue) => {
+                queue.request(call, request, self.now);
+                self.awake.insert(id);
+            }
+            None => self.out.queue_answers.push_back((call, Err(queue::Refusal::NotHere))),
+        }
     }
 
     /// Call it once [`Host::poll`] has nothing more.
@@ -209,6 +245,7 @@ impl Host {
             incarnation.locks.tick(self.now);
         }
         self.turns.values_mut().for_each(|turn| turn.tick(self.now));
+        self.wake_all();
         for id in self.stalled().collect::<Vec<_>>() {
             let why = "the volume is not answering; check this host's path to the disk";
             self.hear(id, News::Failed(why.to_owned()));
@@ -216,7 +253,10 @@ impl Host {
         let own = self.ready().and_then(|own| self.turns.get(&own));
         let unfinished = || {
             let turn = own?;
-            let busy = turn.flush_at_ms.is_some() || !self.out.io.is_empty();
+            // A queue may never fall quiet.
+            let is_queue = |by| self.turns.get(by).is_some_and(|turn| turn.is_queue);
+            let busy =
+                turn.flush_at_ms.is_some() || !self.out.io.values().all(|io| is_queue(&io.0));
             Some(busy || turn.manager()?.census().unfinished > 0)
         };
         self.departure.tick(self.now.steady_ms, unfinished);
@@ -253,9 +293,20 @@ impl Host {
         for seat in self.incarnation.iter().flat_map(|incarnation| incarnation.seats.values()) {
             if let Some(problem) = &seat.problem {
                 report.log_problems.insert(seat.log, problem.clone());
+                report.damaged_logs.extend(seat.is_damaged.then_some(seat.log));
             }
         }
         for (id, turn) in &self.turns {
+            if let Some(queue) = turn.queue() {
+                let stats = queue.stats();
+                if stats.unreadable > 0 {
+                    let why =
+                        format!("{} messages cannot be read; check the disk", stats.unreadable);
+                    report.log_problems.insert(id.log, why);
+                }
+                let name = self.catalog.logs.get(&id.log).and_then(catalog::Log::queue_name);
+                report.queues.extend(name.map(|name| (name.to_owned(), stats)));
+            }
             let Some(manager) = turn.manager() else { continue };
             report.census += manager.census();
             let problems = manager.resource_problems();
@@ -272,7 +323,13 @@ impl Host {
     }
 
     fn manager(&mut self, id: TenureId) -> Option<&mut Manager> {
+        self.awake.insert(id);
         self.turns.get_mut(&id)?.manager_mut()
+    }
+
+    fn wake_all(&mut self) {
+        self.awake = self.turns.keys().copied().collect();
+        self.seats_are_due = true;
     }
 
     /// The tenures with I/O that hangs.
@@ -287,132 +344,4 @@ impl Host {
         let slow = self.out.io.values().take_while(move |io| late(io.2, timeout_ms));
         slow.filter(move |io| late(io.2, timeout_ms << tries(&io.0).unwrap_or(0))).map(|io| io.0)
     }
-
-    /// One round over everything. Returns whether another is needed.
-    fn advance(&mut self) -> bool {
-        if self.departure.is_handing_over() {
-            self.turns.values_mut().for_each(|turn| turn.end(&mut self.out));
-            if let Some(Incarnation { locks, seats, .. }) = &mut self.incarnation {
-                // A grant that is on its way must become a tenure, to be reported as drained.
-                let seats = seats.values_mut().filter(|s| !matches!(s.stage, Stage::Asking { .. }));
-                seats.for_each(|seat| seat.leave(locks, u64::MAX, self.now));
-            }
-        }
-        let mut turns = self.turns.iter_mut();
-        let news = turns.find_map(|(id, turn)| {
-            turn.advance(&self.catalog, &mut self.out, self.now).map(|news| (*id, news))
-        });
-        if let Some((id, news)) = news {
-            self.hear(id, news);
-            return true;
-        }
-        self.turns.retain(|_, turn| !turn.is_gone());
-
-        // With a disk that hangs, taking a log would only keep it from a node that can write.
-        let stalled = self.stalled().next().is_some();
-        let Some(Incarnation { me, locks, seats }) = &mut self.incarnation else { return false };
-        if let Some(seat) = seats.values_mut().find(|seat| can_hand_back(seat, &self.turns)) {
-            if let Some(id) = seat.serving()
-                && let Some(turn) = self.turns.get_mut(&id)
-            {
-                info!(log = %id.log, tenure = %id.tenure, "handing the log back to its node");
-                turn.end(&mut self.out);
-            }
-            seat.leave(locks, self.now.steady_ms, self.now);
-            return true;
-        }
-        for seat in seats.values_mut() {
-            if !stalled {
-                seat.advance(*me, &self.catalog, locks, &mut self.out, self.now);
-            } else if matches!(seat.stage, Stage::Queued | Stage::Holding { .. }) {
-                seat.leave(locks, 0, self.now);
-            }
-        }
-        let Some(action) = locks.poll() else { return false };
-        self.take_lock_action(action);
-        true
-    }
-
-    fn take_lock_action(&mut self, action: lockmgr::Action) {
-        let Some(Incarnation { me, seats, .. }) = &mut self.incarnation else { return };
-        let now_ms = self.now.steady_ms;
-        match action {
-            lockmgr::Action::Send { to, message } => {
-                self.out.actions.push_back(Action::Send { to, message });
-            }
-            lockmgr::Action::Granted { lock, mode, token } => {
-                if let Some(seat) = seats.values_mut().find(|seat| seat.lock == Some(lock))
-                    && mode == Mode::EX
-                {
-                    seat.token = Some(token);
-                    seat.stage = Stage::Holding { since_ms: now_ms, retry_ms: 0, newest: None };
-                }
-            }
-            lockmgr::Action::Blocking { lock, by, .. } => {
-                let Some(seat) = seats.values_mut().find(|seat| seat.lock == Some(lock)) else {
-                    return;
-                };
-                seat.wanted_back |= seat.owner == Some(by) && by != me.node;
-            }
-        }
-    }
-
-    fn grant_answered(&mut self, log: LogId, id: ProposalId, answer: Answer) {
-        let seats = self.incarnation.as_mut().map(|incarnation| &mut incarnation.seats);
-        let Some(seat) = seats.and_then(|seats| seats.get_mut(&log)) else { return };
-        let Stage::Asking { since_ms, proposal } = seat.stage else { return };
-        if proposal != id {
-            return;
-        }
-        let now_ms = self.now.steady_ms;
-        seat.stage = match answer {
-            Some(Ok(catalog::Reply::Granted { tenure, base })) => {
-                let id = TenureId { log, tenure };
-                self.turns.insert(id, Turn::new(self.layout, id, base));
-                Stage::Serving { since_ms, tenure }
-            }
-            Some(Err(catalog::Refusal::Stale { newest })) => {
-                Stage::Holding { since_ms, retry_ms: now_ms, newest }
-            }
-            _ => Stage::Holding { since_ms, retry_ms: now_ms + GRANT_RETRY_MS, newest: None },
-        };
-    }
-
-    fn hear(&mut self, id: TenureId, news: News) {
-        let Some(turn) = self.turns.get_mut(&id) else { return };
-        if !matches!(news, News::Activated) {
-            turn.end(&mut self.out);
-        }
-        let Some(Incarnation { me, locks, seats }) = &mut self.incarnation else { return };
-        let Some(seat) = seats.get_mut(&id.log) else { return };
-        let Stage::Serving { since_ms, tenure } = seat.stage else { return };
-        if tenure != id.tenure {
-            return;
-        }
-        let (log, held_ms) = (id.log, self.now.steady_ms - since_ms);
-        match news {
-            News::Activated => {
-                let hosting = seat.owner.is_some_and(|owner| owner != me.node);
-                info!(%log, %tenure, hosting, since_lock_ms = held_ms, "took the log over");
-                self.out.counters.takeovers += u64::from(hosting);
-                self.out.actions.push_back(Action::Activated(id));
-                turn.follow(&self.catalog, &self.config, self.now);
-                seat.problem = None;
-            }
-            News::Superseded => {
-                info!(%log, %tenure, "the tenure was sealed or superseded");
-                let retry_ms = self.now.steady_ms + GRANT_RETRY_MS;
-                seat.stage = Stage::Holding { since_ms, retry_ms, newest: Some(tenure) };
-            }
-            News::Failed(problem) => {
-                warn!(%log, %tenure, "giving the log up: {problem}");
-                seat.fail(problem, seat.problem.is_none() && held_ms >= PROVEN_MS, locks, self.now);
-            }
-        }
-    }
-}
-
-/// An owner with no space for its opening record would leave the log with nobody to answer for it.
-fn can_hand_back(seat: &Seat, turns: &BTreeMap<TenureId, Turn>) -> bool {
-    seat.wanted_back && seat.serving().and_then(|id| turns.get(&id)).is_none_or(Turn::can_give_way)
 }

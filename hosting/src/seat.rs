@@ -28,6 +28,9 @@ pub(crate) struct Seat {
     pub failures: u32,
     /// Why the last one did.
     pub problem: Option<String>,
+    /// Whether that was damage.
+    pub is_damaged: bool,
+    pub is_queue: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,7 +57,7 @@ pub(crate) enum Stage {
 }
 
 impl Seat {
-    pub fn new(log: LogId, owner: Option<NodeId>) -> Seat {
+    pub fn new(log: LogId, owner: Option<NodeId>, is_queue: bool) -> Seat {
         let stage = Stage::Resting { until_ms: 0 };
         Seat {
             log,
@@ -65,6 +68,8 @@ impl Seat {
             stage,
             failures: 0,
             problem: None,
+            is_damaged: false,
+            is_queue,
         }
     }
 

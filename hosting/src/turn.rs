@@ -2,13 +2,20 @@
 //!
 //! Nothing runs on a log, and so nothing is answered for it, before Raft has activated the tenure.
 
+use std::error::Error;
+
 use betroth_cluster::catalog::{self, Catalog, Command};
-use betroth_commit::{self as commit, LogState, Manager, Refusal, ReplayError, Reply, Urgency};
-use betroth_sharedlog::{self as sharedlog, Durability, End, Layout, Log, Output};
+use betroth_commit::{self as commit, LogState, Manager, Refusal, Reply, Urgency};
+use betroth_queue::{Limits, Queue, Room, Store};
+use betroth_sharedlog::{
+    self as sharedlog, Buffer, Durability, End, IoError, IoId, Layout, Log, Lsn, Output,
+};
 use betroth_types::{LogId, Time};
 
 use crate::action::Outbox;
 use crate::proposal::Proposal;
+use crate::served_queue::{self, ServedQueue};
+use crate::space::Space;
 use crate::{Action, Answer, CatalogCopy, Config, TenureId};
 
 /// End records wait this long for a commit record to share a write with.
@@ -33,23 +40,18 @@ pub(crate) struct Turn {
     pub flush_at_ms: Option<u64>,
     /// As the catalog last had them.
     space: Space,
-}
-
-#[derive(Default)]
-struct Space {
-    /// Whether nobody owes the reserve anything. A log may think that it does, if others have
-    /// claimed all that its base gave back.
-    is_reserve_whole: bool,
-    /// The tenure has extents below this ordinal. If it has been given more, all this is old.
+    /// The tenure has extents below this ordinal. If it has been given more, `space` is old.
     held_upto: u32,
-    free: u32,
-    /// This log's share of the free extents.
-    share: u32,
+    pub is_queue: bool,
 }
 
 enum Stage {
     Reading,
+    /// A queue waits for a catalog that has its grant, since an older one may show the log as
+    /// another queue's.
+    Replayed(Option<Box<Store>>),
     Opening(Contents),
+    Queue(Box<ServedQueue>),
     Transactions(Box<Manager>),
     Catalog(CatalogCopy),
     Ended,
@@ -59,6 +61,7 @@ enum Stage {
 enum Contents {
     Transactions(LogState),
     Catalog(CatalogCopy),
+    Queue { store: Box<Store>, opening_bytes: usize, limits: Limits },
 }
 
 /// What the log's seat must hear of.
@@ -67,10 +70,12 @@ pub(crate) enum News {
     /// Another tenure has been granted, or a late write has sealed this one.
     Superseded,
     Failed(String),
+    /// No other try will do better.
+    Damaged(String),
 }
 
 impl Turn {
-    pub fn new(layout: Layout, id: TenureId, base: Option<catalog::Base>) -> Turn {
+    pub fn new(layout: Layout, id: TenureId, base: Option<catalog::Base>, is_queue: bool) -> Turn {
         let base = base.map(|catalog::Base { tenure, first_ordinal, extents }| sharedlog::Base {
             tenure,
             first_ordinal,
@@ -90,6 +95,8 @@ impl Turn {
             flush_at_ms: None,
             starving_since_ms: None,
             space: Space::default(),
+            held_upto: 0,
+            is_queue,
         }
     }
 
@@ -111,12 +118,41 @@ impl Turn {
         }
     }
 
+    pub fn queue(&self) -> Option<&Queue> {
+        match &self.stage {
+            Stage::Queue(served) => Some(&served.queue),
+            _ => None,
+        }
+    }
+
+    pub fn queue_mut(&mut self) -> Option<&mut Queue> {
+        let Stage::Queue(served) = &mut self.stage else { return None };
+        let unseen = self.claimed_upto.saturating_sub(self.held_upto);
+        let extents = self.space.for_messages.saturating_sub(unseen);
+        served.queue.set_room(Room { extents, for_moves: self.space.is_reserve_whole });
+        Some(&mut served.queue)
+    }
+
+    pub fn io_done(
+        &mut self,
+        id: IoId,
+        result: Result<Buffer, IoError>,
+        out: &mut Outbox,
+        now: Time,
+    ) {
+        match (served_queue::fetch_of(id), &mut self.stage) {
+            (None, _) => self.log.io_done(id, result),
+            (Some(fetch), Stage::Queue(served)) => served.read_done(fetch, result, out, now),
+            (Some(_), _) => {}
+        }
+    }
+
     /// Whether the log may take new work. A log that only waits for a claim may: its records wait
     /// too. One whose successor might find no space for its opening record may not.
     pub fn has_room(&self) -> bool {
         let extents = self.opening_extents();
         let can_be_taken_over = extents <= 1 || extents < self.space.share as usize;
-        let may_claim = self.space.is_reserve_whole && self.space.held_upto >= self.claimed_upto;
+        let may_claim = self.space.is_reserve_whole && self.held_upto >= self.claimed_upto;
         can_be_taken_over && (self.log.has_room() || may_claim)
     }
 
@@ -125,8 +161,11 @@ impl Turn {
         self.opening_extents() <= self.space.free as usize
     }
 
-    /// 0 unless it is running transactions.
+    /// 0 unless it is running transactions or a queue.
     fn opening_extents(&self) -> usize {
+        if let Some(queue) = self.queue() {
+            return queue.snapshot_extents() as usize;
+        }
         let sector = self.layout.sector_bytes as usize;
         let with_headers = |bytes: usize| (bytes + bytes / 32 + 128).next_multiple_of(sector);
         let one_copy = self.manager().map_or(0, |manager| with_headers(manager.snapshot_bytes()));
@@ -143,14 +182,16 @@ impl Turn {
         matches!(self.stage, Stage::Drained) && self.drained.wanted.is_none()
     }
 
-    pub fn follow(&mut self, catalog: &Catalog, config: &Config, now: Time) {
-        let free = catalog.free_extents();
-        let share = free / catalog.logs.len().max(1) as u32;
-        let is_reserve_whole = free >= catalog.reserved_extents();
-        self.space = Space { is_reserve_whole, held_upto: self.held_upto(catalog), free, share };
+    pub fn follow(&mut self, catalog: &Catalog, space: Space, config: &Config, now: Time) {
+        (self.space, self.held_upto) = (space, self.held_upto(catalog));
         match &mut self.stage {
+            Stage::Queue(served) => {
+                if let Some((_, limits)) = served_queue::queue_of(catalog, self.id) {
+                    served.queue.set_limits(limits);
+                }
+            }
             Stage::Transactions(manager) => {
-                manager.set_resources(catalog.resources.iter().map(|(name, resource)| {
+                let resources = catalog.resources.iter().map(|(name, resource)| {
                     let kind = match resource.kind {
                         catalog::ResourceKind::Database { allow_sql, .. } => {
                             commit::ResourceKind::Database { allow_sql }
@@ -158,7 +199,10 @@ impl Turn {
                         catalog::ResourceKind::Manager => commit::ResourceKind::Manager,
                     };
                     (name.clone(), kind)
-                }));
+                });
+                let queues = catalog.queues.keys().map(|name| catalog::resource_of_queue(name));
+                let queues = queues.map(|name| (name, commit::ResourceKind::Manager));
+                manager.set_resources(resources.chain(queues));
                 manager.set_peers(catalog.peers.values().map(|peer| peer.cluster));
                 let logs = catalog.logs.iter().filter(|(_, log)| log.owner.is_some());
                 manager
@@ -183,9 +227,24 @@ impl Turn {
         if let Some(manager) = self.manager_mut() {
             manager.tick(now);
         }
+        if let Some(queue) = self.queue_mut() {
+            queue.tick(now);
+        }
         if self.flush_at_ms.take_if(|at_ms| *at_ms <= now.steady_ms).is_some() {
             self.log.flush();
         }
+    }
+
+    /// As [`Turn::end`], but a queue first sees its writes through, since nobody could later say
+    /// what became of them.
+    pub fn hand_over(&mut self, out: &mut Outbox) {
+        if self.queue_mut().is_none_or(Queue::leave) {
+            self.end(out);
+        }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        matches!(self.stage, Stage::Ended | Stage::Drained)
     }
 
     /// Stops answering. What was waiting for the disk is neither committed nor aborted to us.
@@ -196,9 +255,13 @@ impl Turn {
                 out.actions.extend(calls.map(|call| Action::Reply(call, Err(Refusal::NotHere))));
                 out.actions.push_back(Action::Ended(self.id));
             }
+            Stage::Queue(served) => {
+                out.queue_answers.extend(served.queue.into_answers());
+                out.actions.push_back(Action::Ended(self.id));
+            }
             Stage::Catalog(_) => out.actions.push_back(Action::Ended(self.id)),
             Stage::Drained => self.stage = Stage::Drained,
-            Stage::Reading | Stage::Opening(_) | Stage::Ended => {}
+            Stage::Reading | Stage::Replayed(_) | Stage::Opening(_) | Stage::Ended => {}
         }
         self.log.close();
     }
@@ -222,7 +285,11 @@ impl Turn {
             Command::Claim { .. } => &mut self.claim,
             Command::Release { .. } => &mut self.release,
             Command::Activate { .. } => &mut self.activate,
-            _ => &mut self.drained,
+            Command::Drained { .. } => &mut self.drained,
+            _ => match &mut self.stage {
+                Stage::Queue(served) => &mut served.proposal,
+                _ => return None,
+            },
         };
         proposal.answered(command, settled, now.steady_ms);
         match (command, answer?) {
@@ -233,15 +300,23 @@ impl Turn {
     }
 
     fn start(&mut self, config: &Config, now: Time) -> Option<News> {
-        let Stage::Opening(contents) = &mut self.stage else { return None };
-        self.stage = match contents {
-            Contents::Catalog(copy) => Stage::Catalog(std::mem::take(copy)),
-            Contents::Transactions(state) => {
-                let (TenureId { log, tenure }, state) = (self.id, std::mem::take(state));
+        self.stage = match std::mem::replace(&mut self.stage, Stage::Ended) {
+            Stage::Opening(Contents::Catalog(copy)) => Stage::Catalog(copy),
+            Stage::Opening(Contents::Queue { store, opening_bytes, limits }) => {
+                let queue =
+                    Queue::new(self.layout, *store, opening_bytes, limits, config.queues, now);
+                Stage::Queue(ServedQueue::new(self.id, self.layout, queue).into())
+            }
+            Stage::Opening(Contents::Transactions(state)) => {
+                let TenureId { log, tenure } = self.id;
                 let config = config.transactions.clone();
                 Stage::Transactions(
                     Manager::new(self.layout.cluster, log, tenure, state, config, now).into(),
                 )
+            }
+            other => {
+                self.stage = other;
+                return None;
             }
         };
         self.log.activated();
@@ -251,13 +326,17 @@ impl Turn {
     /// Passes on all that the log and its manager have to say, until there is news.
     pub fn advance(&mut self, catalog: &Catalog, out: &mut Outbox, now: Time) -> Option<News> {
         loop {
+            self.open_queue(catalog);
             self.drain_manager(out, now);
+            if let Stage::Queue(served) = &mut self.stage {
+                served.drain(&mut self.log, out, now);
+            }
             let Some(output) = self.log.poll() else { break };
             if let Some(news) = self.take_output(output, out, now) {
                 return Some(news);
             }
         }
-        if matches!(self.stage, Stage::Ended | Stage::Drained) {
+        if self.has_ended() {
             self.drained.send(out, now.steady_ms);
             return None;
         }
@@ -270,7 +349,8 @@ impl Turn {
             } else {
                 // Half an opening record would keep its extents from a takeover that could finish.
                 let half_open = matches!(self.stage, Stage::Opening(_)) && self.claimed_upto > 0;
-                starving = urgent && (half_open || self.manager().is_some() && self.can_give_way());
+                let is_serving = matches!(self.stage, Stage::Transactions(_) | Stage::Queue(_));
+                starving = urgent && (half_open || is_serving && self.can_give_way());
             }
         }
         // A successor may use what is kept for opening records, and then frees all of ours.
@@ -281,6 +361,9 @@ impl Turn {
         }
         self.release.send(out, now.steady_ms);
         self.activate.send(out, now.steady_ms);
+        if let Stage::Queue(served) = &mut self.stage {
+            served.proposal.send(out, now.steady_ms);
+        }
         None
     }
 
@@ -329,22 +412,31 @@ impl Turn {
                 let upto_ordinal = upto_ordinal.saturating_sub(1);
                 self.claim.wanted = Some(Command::Claim { log, tenure, upto_ordinal, urgent });
             }
+            Output::Release { below_ordinal } if self.is_queue => {
+                self.queue_mut()?.released(below_ordinal)
+            }
             Output::Release { below_ordinal } => {
                 self.release.wanted = Some(Command::Release { log, tenure, below_ordinal });
             }
             Output::Replayed { snapshot, records } => {
                 let opened = self.open(snapshot.as_deref(), &records);
-                return opened.err().map(|error| News::Failed(error.to_string()));
+                return opened.err().map(|error| News::Damaged(error.to_string()));
             }
             Output::Opened => self.activate.wanted = Some(Command::Activate { log, tenure }),
+            Output::Durable(lsn) if self.is_queue => {
+                let places = self.log.take_places(lsn);
+                self.queue_mut()?.durable(lsn.0, &places, now);
+            }
             Output::Durable(lsn) => self.manager_mut()?.durable(lsn.0, now),
             Output::WantsCheckpoint => match &mut self.stage {
                 Stage::Transactions(manager) => self.log.checkpoint(manager.snapshot()),
                 Stage::Catalog(copy) => self.log.checkpoint(copy.encode()),
+                Stage::Queue(served) => served.queue.want_checkpoint(),
                 _ => {}
             },
             Output::Ended(End::Closed) => {}
             Output::Ended(End::Sealed) => return Some(News::Superseded),
+            Output::Ended(End::Damaged(damage)) => return Some(News::Damaged(damage.to_string())),
             Output::Ended(end) => return Some(News::Failed(end.to_string())),
             Output::Drained => {
                 self.stage = Stage::Drained;
@@ -354,7 +446,13 @@ impl Turn {
         None
     }
 
-    fn open(&mut self, snapshot: Option<&[u8]>, records: &[Vec<u8>]) -> Result<(), ReplayError> {
+    fn open(&mut self, snapshot: Option<&[u8]>, records: &[Vec<u8>]) -> Result<(), Box<dyn Error>> {
+        if self.is_queue {
+            let places = self.log.take_places(Lsn(0));
+            let store = snapshot.map(|bytes| Store::replay(&self.layout, bytes, records, &places));
+            self.stage = Stage::Replayed(store.transpose()?.map(Box::new));
+            return Ok(());
+        }
         let (opening, contents) = if self.id.log == LogId::CATALOG {
             let copy = CatalogCopy::replay(snapshot, records)?;
             (copy.encode(), Contents::Catalog(copy))
@@ -365,5 +463,15 @@ impl Turn {
         self.log.open(opening);
         self.stage = Stage::Opening(contents);
         Ok(())
+    }
+
+    fn open_queue(&mut self, catalog: &Catalog) {
+        let Stage::Replayed(store) = &mut self.stage else { return };
+        let Some((name, limits)) = served_queue::queue_of(catalog, self.id) else { return };
+        let store = store.take().unwrap_or_else(|| Store::new(&self.layout, name).into());
+        let opening = store.snapshot();
+        self.stage =
+            Stage::Opening(Contents::Queue { store, opening_bytes: opening.len(), limits });
+        self.log.open(opening);
     }
 }

@@ -51,8 +51,10 @@ pub enum Request {
     ///
     /// Waiting takes nothing, so a caller that has gone, or a host that dies, loses no message.
     Watch { selector: Selector, wait_ms: u64 },
-    /// The ready messages in the order of delivery, and then the others by id. [`Reply::Peeked`].
+    /// The ready messages in the order of delivery, and then the others. [`Reply::Peeked`].
     Peek { max: u32, selector: Selector, after: Option<Cursor> },
+    /// Whether the queue has a message with this correlation id, in any state. [`Reply::Found`].
+    Find(String),
     /// Drops every message that no transaction holds. [`Reply::Purged`].
     Purge,
     /// [`Reply::Stats`].
@@ -126,6 +128,8 @@ pub enum Reply {
         messages: Vec<Delivery>,
         next: Option<Cursor>,
     },
+    /// With a message, whether it is settled, as in [`Refusal::Duplicate`].
+    Found(Option<bool>),
     Purged(u64),
     Stats(Stats),
     Voted(Vote),

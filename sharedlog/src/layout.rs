@@ -158,7 +158,7 @@ impl Layout {
     }
 
     /// How many positions an extent holds. It is even, so batches can fill an extent exactly.
-    pub(crate) fn data_sectors(&self) -> u64 {
+    pub fn data_sectors(&self) -> u64 {
         u64::from(self.extent_bytes / self.sector_bytes - STAMP_SECTORS)
     }
 

@@ -5,6 +5,7 @@
 
 mod disk;
 mod dump;
+mod fetch;
 #[doc(hidden)]
 pub mod format;
 mod io;
@@ -16,6 +17,7 @@ mod volume;
 
 pub use disk::{Backend, Disk};
 pub use dump::{LogDump, LogSurvey, TenureSurvey, dump, survey};
+pub use fetch::{Fetch, Place};
 pub use format::{Origin, Position};
 pub use io::{Buffer, IoError, IoOp};
 pub use layout::{Geometry, GeometryError, Layout, MIN_VOLUME_BYTES, Region};

@@ -4,10 +4,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{anyhow, ensure};
 use betroth_api::v1::{GrowVolumeRequest, StatusRequest};
-use betroth_commit::LogState;
-use betroth_hosting::CatalogCopy;
-use betroth_sharedlog::{Contents, FormatOptions, Layout, LogDump, Volume};
-use betroth_types::{LogId, WriterId};
+use betroth_sharedlog::{FormatOptions, Layout, Volume};
+use betroth_types::WriterId;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::{Value, json};
 
@@ -149,9 +147,7 @@ fn check(path: &Path, out: Output) -> anyhow::Result<Exit> {
     let volume = Volume::open_read_only(path)?;
     let spinner = out.spinner("Reading the logs");
     let (mut problems, dumps) = (volume.bad_headers(), volume.dump()?);
-    for dump in &dumps {
-        problems.extend(replay(dump).err().map(|why| format!("log {}: {why}", dump.log)));
-    }
+    problems.extend(super::log::problems(&volume, &dumps));
     drop(spinner);
     problems.iter().for_each(|problem| out.text(problem));
     let (logs, found) =
@@ -159,17 +155,6 @@ fn check(path: &Path, out: Output) -> anyhow::Result<Exit> {
     out.text(format_args!("Checked the headers and {logs}: {found}"));
     out.object(json!({ "logs": dumps.len(), "problems": problems }));
     Ok(if problems.is_empty() { Exit::Done } else { Exit::Failed })
-}
-
-fn replay(dump: &LogDump) -> anyhow::Result<()> {
-    let Some((_, contents)) = &dump.newest else { return Ok(()) };
-    let Contents { snapshot, records, .. } = contents.as_ref().map_err(Clone::clone)?;
-    if dump.log == LogId::CATALOG {
-        CatalogCopy::replay(Some(snapshot), records)?;
-    } else {
-        LogState::replay(Some(snapshot), records)?;
-    }
-    Ok(())
 }
 
 /// Every step can be repeated. No superblock names space that a running node cannot reach.

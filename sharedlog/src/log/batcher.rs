@@ -1,6 +1,7 @@
 //! Group commit: turns waiting records into batches, and follows them to the disk.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use super::api::Lsn;
 use crate::format::{self, Batch, FRAGMENT_HEADER_BYTES, Fragment, Kind, Owner, Position};
@@ -59,6 +60,12 @@ pub(super) struct Batcher {
     pub landed: Progress,
     /// Where the next batch goes.
     pub next: Position,
+    /// The records whose places are wanted, until they have gone out.
+    pub followed: VecDeque<Lsn>,
+    /// The batches that each of those took.
+    pub spans: Vec<(Lsn, Range<Position>)>,
+    /// Of the batch with the first fragment of the entry that is going out.
+    entry_start: Position,
 }
 
 impl Batcher {
@@ -75,6 +82,9 @@ impl Batcher {
             durable: Position(0),
             landed: Progress::default(),
             next: Position(0),
+            followed: VecDeque::new(),
+            spans: Vec::new(),
+            entry_start: Position(0),
         }
     }
 
@@ -123,7 +133,7 @@ impl Batcher {
             .min(format::max_copy_sectors(&self.layout));
         let mut room = format::payload_capacity(&self.layout, copy_sectors);
         let snapshots_before = self.issued.snapshots;
-        let mut fragments = Vec::new();
+        let (mut fragments, mut finished) = (Vec::new(), Vec::new());
         while room > FRAGMENT_HEADER_BYTES
             && !held_back(&self.issued)
             && let Some(fragment) = self.take(room - FRAGMENT_HEADER_BYTES)
@@ -134,8 +144,15 @@ impl Batcher {
                 let lsn = self.issued.lsn;
                 self.placing = Placement { start: position, end: position, lsn, leads_extent };
             }
+            if fragment.first {
+                self.entry_start = position;
+            }
             match fragment.kind {
-                Kind::Record if fragment.last => self.issued.lsn.0 += 1,
+                Kind::Record if fragment.last => {
+                    self.issued.lsn.0 += 1;
+                    let followed = self.followed.pop_front_if(|lsn| *lsn == self.issued.lsn);
+                    finished.extend(followed.map(|lsn| (lsn, self.entry_start)));
+                }
                 Kind::Snapshot if fragment.last => {
                     self.issued.snapshots += 1;
                     self.issued.newest = self.placing;
@@ -147,6 +164,7 @@ impl Batcher {
         let batch = Batch { owner: self.owner, position, durable: self.durable, fragments };
         let data = batch.encode(&self.layout);
         self.next = position.plus((data.len() / self.layout.sector_len()) as u64);
+        self.spans.extend(finished.into_iter().map(|(lsn, start)| (lsn, start..self.next)));
         if self.issued.snapshots > snapshots_before {
             self.issued.newest.end = self.next;
         }

@@ -19,6 +19,7 @@ use betroth_types::{ExtentId, Tenure};
 pub use self::api::{Base, Config, Durability, End, Grant, IoId, Lsn, Output};
 use self::batcher::{Batcher, Progress};
 use self::space::Space;
+use crate::fetch::Place;
 use crate::format::{self, Kind, Mark, Origin, Owner, Position, Stamp};
 use crate::io::{Buffer, IoError, IoOp, IoResult, whole_read};
 use crate::layout::Layout;
@@ -83,6 +84,8 @@ pub struct Log {
     checking_mark: bool,
     stamping: bool,
     checkpoint_asked: bool,
+    /// Of the base's records, or of our own that were followed, until they are taken.
+    places: VecDeque<(Lsn, Place)>,
     next_io: IoId,
     in_flight: BTreeMap<IoId, Purpose>,
     outbox: VecDeque<Output>,
@@ -105,6 +108,7 @@ impl Log {
             checking_mark: false,
             stamping: false,
             checkpoint_asked: false,
+            places: VecDeque::new(),
             next_io: IoId(0),
             in_flight: BTreeMap::new(),
             outbox: VecDeque::new(),
@@ -145,6 +149,7 @@ impl Log {
     pub fn open(&mut self, snapshot: Vec<u8>) {
         if matches!(self.phase, Phase::Replayed) {
             self.phase = Phase::Opening { marked: false };
+            self.places = VecDeque::new();
             self.batcher.push_opening(Origin::prefix(self.origin, &snapshot));
             self.write_mark(Purpose::Mark, Mark { owner: self.owner, sealed: false });
         }
@@ -173,6 +178,20 @@ impl Log {
             }
         }
         self.appended
+    }
+
+    /// As `append`, for a record that will be fetched from its place.
+    pub fn append_followed(&mut self, record: &[u8], durability: Durability) -> Lsn {
+        let lsn = self.append(record, durability);
+        self.batcher.followed.push_back(lsn);
+        lsn
+    }
+
+    /// The places of the followed records up to a durable one, in order and once only. Between
+    /// [`Output::Replayed`] and `open`, those of all the records that were replayed.
+    pub fn take_places(&mut self, upto: Lsn) -> Vec<Place> {
+        let count = self.places.partition_point(|(lsn, _)| *lsn <= upto);
+        self.places.drain(..count).map(|(_, place)| place).collect()
     }
 
     /// Sends the lazy records on their way.
@@ -282,7 +301,8 @@ impl Log {
     fn finish_step(&mut self) {
         self.phase = match std::mem::replace(&mut self.phase, Phase::Ended) {
             Phase::Sealing { base, reader } => Phase::Reading { base, reader },
-            Phase::Flushing(Contents { snapshot, records, .. }) => {
+            Phase::Flushing(Contents { snapshot, records, places, .. }) => {
+                self.places = places.into_iter().map(|place| (Lsn(0), place)).collect();
                 self.outbox.push_back(Output::Replayed { snapshot: Some(snapshot), records });
                 Phase::Replayed
             }
@@ -384,6 +404,10 @@ impl Log {
             && let Some((end, data)) = self.batcher.form(only_opening)
         {
             self.issue(Purpose::Batch { end }, IoOp::Write { offset, data });
+        }
+        for (lsn, span) in self.batcher.spans.drain(..) {
+            let place = Place::new(&self.layout, self.owner.tenure, span, |n| self.space.extent(n));
+            self.places.push_back((lsn, place));
         }
     }
 

@@ -138,7 +138,7 @@ impl Space {
         self.first + self.extents.len() as u32
     }
 
-    fn extent(&self, ordinal: u32) -> Option<ExtentId> {
+    pub fn extent(&self, ordinal: u32) -> Option<ExtentId> {
         self.extents.get(ordinal.checked_sub(self.first)? as usize).copied()
     }
 

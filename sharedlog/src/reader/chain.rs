@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::iter;
+use std::ops::Range;
 
 use super::Contents;
+use crate::fetch::Place;
 use crate::format::{Batch, BatchHeader, Fragment, Kind, Origin, Position};
 
 #[derive(Default)]
@@ -17,6 +19,7 @@ pub(super) struct Chain {
 
 struct Link {
     fragments: Vec<Fragment>,
+    start: Position,
     end: Position,
 }
 
@@ -38,7 +41,10 @@ impl Chain {
     }
 
     pub fn insert(&mut self, batch: Batch, end: Position) {
-        self.links.insert(batch.position, Link { fragments: batch.fragments, end });
+        self.links.insert(
+            batch.position,
+            Link { fragments: batch.fragments, start: batch.position, end },
+        );
     }
 
     /// A complete snapshot stands for all that was appended before it, so gaps there do no harm.
@@ -49,7 +55,7 @@ impl Chain {
                 .filter(|(_, fragment)| fragment.kind == Kind::Snapshot && fragment.first)
                 .map(move |(fragment, _)| Start { batch, fragment })
         });
-        starts.find(|&start| self.fragments_from(start).any(|fragment| fragment.last))
+        starts.find(|&start| self.fragments_from(start).any(|(_, fragment)| fragment.last))
     }
 
     /// The first gap at or after `position`.
@@ -58,34 +64,48 @@ impl Chain {
     }
 
     /// The snapshot at `start` and the whole records after it; `None` if they are malformed.
-    pub fn contents(&self, start: Start) -> Option<Contents> {
-        let mut entries = Vec::new();
-        let mut partial: Option<(Kind, Vec<u8>)> = None;
-        for fragment in self.fragments_from(start) {
+    pub fn contents(
+        &self,
+        start: Start,
+        place: impl Fn(Range<Position>) -> Place,
+    ) -> Option<Contents> {
+        let (mut entries, mut spans) = (Vec::new(), Vec::new());
+        let mut partial: Option<(Kind, Position, Vec<u8>)> = None;
+        for (link, fragment) in self.fragments_from(start) {
             if fragment.first == partial.is_some() {
                 return None;
             }
-            let (kind, bytes) = partial.get_or_insert((fragment.kind, Vec::new()));
+            let (kind, from, bytes) =
+                partial.get_or_insert((fragment.kind, link.start, Vec::new()));
             if *kind != fragment.kind {
                 return None;
             }
             bytes.extend_from_slice(&fragment.bytes);
             if fragment.last {
-                entries.push(partial.take()?.1);
+                spans.push(*from..link.end);
+                entries.push(partial.take()?.2);
             }
         }
         let mut entries = entries.into_iter();
         let stored = entries.next()?;
         let (origin, snapshot) = Origin::split(&stored)?;
         let end = self.end_from(start.batch);
-        Some(Contents { origin, snapshot: snapshot.to_vec(), records: entries.collect(), end })
+        let places = spans.into_iter().skip(1).map(place).collect();
+        Some(Contents {
+            origin,
+            snapshot: snapshot.to_vec(),
+            records: entries.collect(),
+            places,
+            end,
+        })
     }
 
     fn links_from(&self, position: Position) -> impl Iterator<Item = &Link> {
         iter::successors(self.links.get(&position), |link| self.links.get(&link.end))
     }
 
-    fn fragments_from(&self, start: Start) -> impl Iterator<Item = &Fragment> {
-        self.links_from(start.batch).flat_map(|link| &link.fragments).skip(start.fragment)
+    fn fragments_from(&self, start: Start) -> impl Iterator<Item = (&Link, &Fragment)> {
+        let links = self.links_from(start.batch);
+        links.flat_map(|link| link.fragments.iter().map(move |it| (link, it))).skip(start.fragment)
     }
 }

@@ -20,6 +20,7 @@ use betroth_types::{ExtentId, Tenure};
 
 use self::chain::Chain;
 use self::image::Image;
+use crate::fetch::Place;
 use crate::format::{self, Origin, Owner, Position};
 use crate::io::{IoError, IoResult, whole_read};
 use crate::layout::Layout;
@@ -39,6 +40,8 @@ pub struct Contents {
     pub snapshot: Vec<u8>,
     /// The records after the snapshot.
     pub records: Vec<Vec<u8>>,
+    /// Where each of them lies.
+    pub places: Vec<Place>,
     /// Where its batches end: the cut, for a tenure that takes over from it.
     pub end: Position,
 }
@@ -223,8 +226,10 @@ impl Reader {
             return Some(Err(ReadError::Io(error)));
         }
         let tenure = self.owner.tenure;
+        let extent_at = |ordinal| Some(self.images.get(&ordinal)?.extent);
+        let place = |span| Place::new(&self.layout, tenure, span, extent_at);
         let damage = match snapshot {
-            Some(start) if end >= durable => match self.chain.contents(start) {
+            Some(start) if end >= durable => match self.chain.contents(start, place) {
                 Some(contents) => return Some(Ok(Some(contents))),
                 None => Damage::Malformed { tenure },
             },

@@ -150,7 +150,8 @@ impl Volume {
         read_epoch(&self.path, &self.layout, read)
     }
 
-    fn read(&self, offset: u64, len: usize) -> IoResult {
+    /// Reads whole sectors.
+    pub fn read(&self, offset: u64, len: usize) -> IoResult {
         perform(&self.file, IoOp::Read { offset, len })
     }
 }

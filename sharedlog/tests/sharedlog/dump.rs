@@ -24,6 +24,12 @@ fn a_dump_shows_the_tenures_and_the_newest_ones_contents() {
         origin: Some(Origin { base: old.tenure, cut: Position(4) }),
         snapshot: numbered(1, 8),
         records: vec![numbered(2, 30)],
+        places: vec![betroth_sharedlog::Place {
+            tenure: new.tenure,
+            start: Position(2),
+            end: Position(4),
+            extents: vec![new.extents[0]],
+        }],
         end: Position(4),
     };
     let newest = Some((new.tenure, Ok(contents)));

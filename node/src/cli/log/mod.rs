@@ -1,11 +1,12 @@
 //! `betroth log`.
 
+mod queues;
 mod transactions;
 
 use betroth_cluster::catalog::ResourceKind;
-use betroth_commit::{LogState, Record};
-use betroth_hosting::CatalogCopy;
-use betroth_sharedlog::{Contents, LogDump, Volume};
+use betroth_commit::Record;
+use betroth_hosting::{CatalogCopy, Reading, catalog_copy, read_log};
+use betroth_sharedlog::{LogDump, Volume};
 use betroth_types::LogId;
 use serde_json::{Value, json};
 
@@ -28,27 +29,12 @@ pub enum Command {
     },
 }
 
-/// What a log's newest tenure says.
-enum Reading {
-    /// No tenure finished its opening record.
-    Unopened,
-    Catalog(CatalogCopy),
-    Transactions {
-        state: LogState,
-        records: Vec<Record>,
-    },
-    Damaged(String),
-}
-
 pub fn run(Command::Dump { place, log }: Command, out: Output) -> anyhow::Result<Exit> {
     let volume = Volume::open_read_only(place.path())?;
     let dumps = volume.dump()?;
-    let logs: Vec<(&LogDump, Reading)> = dumps.iter().map(|dump| (dump, read(dump))).collect();
-    let nodes = logs.iter().find_map(|(_, reading)| match reading {
-        Reading::Catalog(catalog) => Some(&catalog.nodes[..]),
-        _ => None,
-    });
-    let owner = |log| Some(nodes?.iter().find(|node| node.log == log)?.name.as_str());
+    let (layout, copy) = (volume.layout(), catalog_copy(&dumps));
+    let logs: Vec<_> = dumps.iter().map(|dump| (dump, read_log(&layout, dump, &copy))).collect();
+    let owner = |log| Some(copy.nodes.iter().find(|node| node.log == log)?.name.as_str());
 
     let wanted = |id: LogId| log.is_none_or(|log| id == LogId(log));
     let shown: Vec<_> = logs.iter().filter(|(dump, _)| wanted(dump.log)).collect();
@@ -58,7 +44,7 @@ pub fn run(Command::Dump { place, log }: Command, out: Output) -> anyhow::Result
     }
     let cluster = volume.layout().cluster;
     let states = logs.iter().filter_map(|(dump, reading)| match reading {
-        Reading::Transactions { state, .. } => Some((dump.log, state)),
+        Reading::Transactions(state) => Some((dump.log, state)),
         _ => None,
     });
     let all = Logs { cluster, states: states.collect() };
@@ -70,39 +56,46 @@ pub fn run(Command::Dump { place, log }: Command, out: Output) -> anyhow::Result
         let count = counted(logs.len() as u64, "log");
         out.text(format_args!("Cluster {cluster}, epoch {}: {count}", volume.epoch()));
         for (dump, reading) in &shown {
-            print(dump, owner(dump.log), reading, &all, out);
+            print(dump, &holds(dump.log, owner(dump.log), reading, &copy), reading, &all, out);
         }
     }
     let damaged = shown.iter().any(|(_, reading)| matches!(reading, Reading::Damaged(_)));
     Ok(if damaged { Exit::Failed } else { Exit::Done })
 }
 
-fn read(dump: &LogDump) -> Reading {
-    match &dump.newest {
-        None => Reading::Unopened,
-        Some((_, Err(error))) => Reading::Damaged(error.to_string()),
-        Some((_, Ok(contents))) => {
-            replay(dump.log, contents).unwrap_or_else(|error| Reading::Damaged(error.to_string()))
-        }
+/// What is wrong with each log, for `volume check`.
+pub fn problems(volume: &Volume, dumps: &[LogDump]) -> Vec<String> {
+    let copy = catalog_copy(dumps);
+    let problems = dumps.iter().filter_map(|dump| {
+        let why = match read_log(&volume.layout(), dump, &copy) {
+            Reading::Damaged(why) => why,
+            Reading::Queue(store) => queues::problem(volume, dump.log, &store)?,
+            _ => return None,
+        };
+        Some(format!("log {}: {why}", dump.log))
+    });
+    problems.collect()
+}
+
+/// Of a log that has been replayed, so they all decode.
+fn records(dump: &LogDump) -> Vec<Record> {
+    let contents = dump.newest.iter().filter_map(|(_, contents)| contents.as_ref().ok());
+    contents.flat_map(|it| &it.records).filter_map(|record| Record::decode(record).ok()).collect()
+}
+
+fn holds(log: LogId, owner: Option<&str>, reading: &Reading, copy: &CatalogCopy) -> String {
+    let listed = copy.queues.get(&log).and_then(|copied| copied.queue.as_ref());
+    match (reading, owner, listed) {
+        _ if log == LogId::CATALOG => "the copy of the catalog".to_owned(),
+        (Reading::Queue(store), ..) => format!("queue {}", store.name()),
+        (Reading::Deleted, ..) => "a deleted queue".to_owned(),
+        (_, _, Some((name, _))) => format!("queue {name}"),
+        (_, Some(owner), _) => format!("the transactions of {owner}"),
+        _ => "the transactions of a node that the catalog's copy does not name".to_owned(),
     }
 }
 
-fn replay(log: LogId, Contents { snapshot, records, .. }: &Contents) -> anyhow::Result<Reading> {
-    if log == LogId::CATALOG {
-        return Ok(Reading::Catalog(CatalogCopy::replay(Some(snapshot), records)?));
-    }
-    Ok(Reading::Transactions {
-        state: LogState::replay(Some(snapshot), records)?,
-        records: records.iter().map(|record| Record::decode(record)).collect::<Result<_, _>>()?,
-    })
-}
-
-fn print(dump: &LogDump, owner: Option<&str>, reading: &Reading, all: &Logs, out: Output) {
-    let holds = match (dump.log, owner) {
-        (LogId::CATALOG, _) => "the copy of the catalog".to_owned(),
-        (_, Some(owner)) => format!("the transactions of {owner}"),
-        (_, None) => "the transactions of a node that the catalog's copy does not name".to_owned(),
-    };
+fn print(dump: &LogDump, holds: &str, reading: &Reading, all: &Logs, out: Output) {
     out.text(format_args!("\nLog {}: {holds}", dump.log));
     for found in &dump.tenures {
         let is_read = dump.newest.as_ref().is_some_and(|(tenure, _)| *tenure == found.tenure);
@@ -124,11 +117,22 @@ fn print(dump: &LogDump, owner: Option<&str>, reading: &Reading, all: &Logs, out
             for resource in &catalog.resources {
                 out.text(format_args!("  Resource {}: {}", resource.name, kind(&resource.kind)));
             }
+            for (log, copied) in &catalog.queues {
+                if let Some((name, _)) = &copied.queue {
+                    out.text(format_args!("  Queue {name}: log {log}"));
+                }
+            }
+            for (name, queues) in &catalog.topics {
+                let queues: Vec<&str> = queues.iter().map(String::as_str).collect();
+                out.text(format_args!("  Topic {name}: {}", queues.join(", ")));
+            }
             for (name, peer) in &catalog.peers {
                 out.text(format_args!("  Peer {name}: cluster {}", peer.cluster));
             }
         }
-        Reading::Transactions { state, records } => all.print(state, records, out),
+        Reading::Transactions(state) => all.print(state, &records(dump), out),
+        Reading::Queue(store) => queues::print(store, out),
+        Reading::Deleted => out.text("  Nothing in it is live, and another queue may take it."),
     }
 }
 
@@ -150,7 +154,12 @@ fn object(dump: &LogDump, owner: Option<&str>, reading: &Reading, all: &Logs) ->
     match reading {
         Reading::Unopened => {}
         Reading::Damaged(damage) => log["damage"] = damage.as_str().into(),
-        Reading::Catalog(CatalogCopy { nodes, resources, peers }) => {
+        Reading::Catalog(CatalogCopy { nodes, resources, peers, queues, topics, .. }) => {
+            let queues = queues.iter().filter_map(|(log, copied)| {
+                Some(json!({ "name": copied.queue.as_ref()?.0, "log": log.0 }))
+            });
+            log["queues"] = queues.collect();
+            log["topics"] = json!(topics);
             let peers = peers
                 .iter()
                 .map(|(name, p)| json!({ "name": name, "cluster": p.cluster.to_string() }));
@@ -162,7 +171,9 @@ fn object(dump: &LogDump, owner: Option<&str>, reading: &Reading, all: &Logs) ->
                 .map(|r| json!({ "name": r.name, "kind": kind(&r.kind) }))
                 .collect();
         }
-        Reading::Transactions { state, records } => all.add_to(&mut log, state, records),
+        Reading::Transactions(state) => all.add_to(&mut log, state, &records(dump)),
+        Reading::Queue(store) => log["queue"] = queues::object(store),
+        Reading::Deleted => log["deleted"] = true.into(),
     }
     log
 }
