@@ -126,6 +126,9 @@ fn print_part(part: &Part, standing: &str, out: Output) {
             runner => format!("      {xid} on {}, run by the {runner}{local_id}", branch.resource),
         });
     }
+    for lock in &part.locks {
+        out.text(format_args!("      lock {} in {}", printable(&lock.path.join("/")), lock.mode));
+    }
 }
 
 fn part_object(part: &Part) -> Value {
@@ -142,11 +145,13 @@ fn part_object(part: &Part) -> Value {
             "subordinate": subordinate,
         })
     });
+    let locks = part.locks.iter().map(|it| json!({ "path": it.path, "mode": it.mode.to_string() }));
     json!({
         "tid": part.tid.to_string(),
         "begun": begun(part),
         "ancestors": part.ancestors.iter().map(Tid::to_string).collect::<Value>(),
         "branches": branches.collect::<Value>(),
+        "locks": locks.collect::<Value>(),
     })
 }
 
