@@ -2,6 +2,7 @@
 
 mod life;
 mod properties;
+mod queues;
 mod stories;
 
 use betroth_cluster::catalog::{Catalog, Command, VolumeFacts};

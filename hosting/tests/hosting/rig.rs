@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use betroth_cluster::catalog::{self, Catalog, Command, VolumeFacts};
 use betroth_commit::{CallId, Committer, Outcome, Refusal, Reply, Request, State, Tid};
-use betroth_hosting::{Action, Config, Host, IoTag};
+use betroth_hosting::{Action, Config, Host, IoTag, TenureId};
+use betroth_queue as queue;
 use betroth_sharedlog::{Buffer, Geometry, IoError, IoOp, Layout};
 use betroth_types::{ClusterId, Epoch, LogId, Member, NodeId, Time, WriterId};
 
@@ -19,13 +20,20 @@ pub struct Rig {
     pub loses_releases: bool,
     /// Writes to these bytes fail.
     pub unwritable: Range<u64>,
+    /// Reads that touch these bytes fail.
+    pub unreadable: Range<u64>,
+    /// Each write takes up to this long.
+    pub slow_writes_ms: u64,
+    pub bytes_read: usize,
+    pub bytes_written: usize,
     /// Reads of batches take this long each.
     pub slow_reads_ms: u64,
-    held: Vec<(u64, NodeId, IoTag, IoOp)>,
+    held: Vec<(u64, WriterId, IoTag, IoOp)>,
     pub layout: Layout,
-    disk: Vec<u8>,
+    pub disk: Vec<u8>,
     nodes: BTreeMap<NodeId, Node>,
     replies: BTreeMap<CallId, Result<Reply, Refusal>>,
+    pub answers: BTreeMap<CallId, queue::Answer>,
     serial: u64,
     now: Time,
 }
@@ -42,20 +50,28 @@ struct Node {
 impl Rig {
     /// Node `n` owns log `n`. An extent holds seven small batches.
     pub fn new(nodes: u32, extents: u32) -> Rig {
+        Rig::with_extents_of(8192, nodes, extents)
+    }
+
+    pub fn with_extents_of(extent_bytes: u32, nodes: u32, extents: u32) -> Rig {
         let (cluster, max_logs, max_nodes) = (ClusterId(1), 8, 8);
-        let geometry =
-            Geometry { sector_bytes: 512, extent_bytes: 8192, extents, max_logs, max_nodes };
+        let geometry = Geometry { sector_bytes: 512, extent_bytes, extents, max_logs, max_nodes };
         let layout = Layout::new(cluster, geometry).unwrap();
         let mut rig = Rig {
             catalog: Catalog::default(),
             loses_releases: false,
             unwritable: 0..0,
+            unreadable: 0..0,
+            slow_writes_ms: 0,
+            bytes_read: 0,
+            bytes_written: 0,
             slow_reads_ms: 0,
             held: Vec::new(),
             layout,
             disk: vec![0; layout.volume_bytes() as usize],
             nodes: BTreeMap::new(),
             replies: BTreeMap::new(),
+            answers: BTreeMap::new(),
             serial: 0,
             now: Time::default(),
         };
@@ -127,10 +143,13 @@ impl Rig {
     pub fn pass(&mut self, ms: u64) {
         for _ in 0..ms / 25 {
             self.now.steady_ms += 25;
+            self.now.wall_ms += 25;
             let due: Vec<_> = self.held.extract_if(.., |it| it.0 <= self.now.steady_ms).collect();
-            for (_, node, tag, op) in due {
+            for (_, writer, tag, op) in due {
                 let result = Ok(self.perform(op));
-                self.nodes.get_mut(&node).unwrap().host.io_done(tag, result);
+                if let Some(node) = self.nodes.values_mut().find(|node| node.writer == writer) {
+                    node.host.io_done(tag, result);
+                }
             }
             for Node { host, .. } in self.nodes.values_mut() {
                 host.set_time(self.now);
@@ -140,7 +159,7 @@ impl Rig {
         }
     }
 
-    fn settle(&mut self) {
+    pub fn settle(&mut self) {
         let nodes: Vec<_> = self.nodes.keys().copied().collect();
         while nodes.iter().filter(|&&node| self.step(node)).count() > 0 {}
     }
@@ -152,7 +171,10 @@ impl Rig {
             node.seen = self.catalog.version;
             node.host.set_cluster(Arc::new(self.catalog.clone()), Some(node.me), true);
         }
-        let Some(action) = node.host.poll() else { return false };
+        let Some(action) = node.host.poll() else {
+            self.answers.extend(std::iter::from_fn(|| node.host.poll_queue_answer()));
+            return false;
+        };
         match action {
             Action::Send { to, message } => {
                 if let Some(peer) = self.nodes.get_mut(&to) {
@@ -173,7 +195,16 @@ impl Rig {
             Action::Io { tag, op: op @ IoOp::Read { len: 2048.., .. }, .. }
                 if self.slow_reads_ms > 0 =>
             {
-                self.held.push((self.now.steady_ms + self.slow_reads_ms, id, tag, op));
+                self.held.push((self.now.steady_ms + self.slow_reads_ms, node.writer, tag, op));
+            }
+            Action::Io { tag, op: op @ IoOp::Write { .. }, .. } if self.slow_writes_ms > 0 => {
+                let due_ms = self.now.steady_ms + tag.0 * 7919 % self.slow_writes_ms;
+                self.held.push((due_ms, node.writer, tag, op));
+            }
+            Action::Io { tag, op: IoOp::Read { offset, len }, .. }
+                if offset < self.unreadable.end && self.unreadable.start < offset + len as u64 =>
+            {
+                node.host.io_done(tag, Err(IoError::EIO));
             }
             Action::Io { tag, op, .. } => {
                 let result = Ok(self.perform(op));
@@ -187,8 +218,12 @@ impl Rig {
 
     fn perform(&mut self, op: IoOp) -> Buffer {
         match op {
-            IoOp::Read { offset, len } => return self.disk[offset as usize..][..len].into(),
+            IoOp::Read { offset, len } => {
+                self.bytes_read += len;
+                return self.disk[offset as usize..][..len].into();
+            }
             IoOp::Write { offset, data } => {
+                self.bytes_written += data.len();
                 self.disk[offset as usize..][..data.len()].copy_from_slice(&data);
             }
             IoOp::Flush => {}
@@ -202,6 +237,34 @@ impl Rig {
         self.nodes.get_mut(&NodeId(node)).unwrap().host.request(call, log, request);
         self.pass(100);
         self.replies.remove(&call).unwrap_or(Err(UNANSWERED))
+    }
+
+    pub fn send(&mut self, node: u32, id: TenureId, request: queue::Request) -> CallId {
+        self.serial += 1;
+        let call = CallId(self.serial);
+        self.host(node).ask_queue(call, id, request);
+        call
+    }
+
+    /// Kills every node, and brings node 1 back on a catalog made from the disk alone.
+    pub fn rebuild(&mut self) {
+        self.nodes.clear();
+        let (layout, old) = (self.layout, self.catalog.volume.unwrap());
+        let volume = VolumeFacts { epoch: Epoch(old.epoch.0 + 1), ..old };
+        for offset in Layout::EPOCH_OFFSETS {
+            let data = betroth_sharedlog::format::encode_epoch(&layout, volume.epoch);
+            self.perform(IoOp::Write { offset, data });
+        }
+        let read = |offset, len| Ok(self.perform(IoOp::Read { offset, len }));
+        let dumps = betroth_sharedlog::dump(&layout, read).unwrap();
+        self.catalog = Catalog::default();
+        self.apply(volume.found());
+        for command in betroth_hosting::restoration(&layout, &dumps).unwrap().commands {
+            self.apply(command);
+        }
+        let [name, address, peer_address] = [(); 3].map(|()| "1".to_owned());
+        self.apply(Command::Register { name, address, peer_address, data_dir_id: 1 });
+        self.start(1);
     }
 
     pub fn begin(&mut self, node: u32) -> Result<Tid, Refusal> {
