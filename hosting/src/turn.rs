@@ -24,6 +24,8 @@ const LAZY_MS: u64 = 200;
 const STARVING_MS: u64 = 1_000;
 /// Likewise a subordinate's commit record, which holds up its acknowledgement.
 const SOON_MS: u64 = 2;
+/// A deep queue writes up to this many extents between checkpoints.
+const QUEUE_REPLAY_EXTENTS: u64 = 6;
 
 pub(crate) struct Turn {
     id: TenureId,
@@ -81,11 +83,17 @@ impl Turn {
             first_ordinal,
             extents,
         });
+        let patient_bytes =
+            u64::from(is_queue) * QUEUE_REPLAY_EXTENTS * u64::from(layout.extent_bytes);
         let grant = sharedlog::Grant { log: id.log, tenure: id.tenure, base };
         Turn {
             id,
             layout,
-            log: Log::take_over(layout, grant, sharedlog::Config::default()),
+            log: Log::take_over(
+                layout,
+                grant,
+                sharedlog::Config { patient_bytes, ..Default::default() },
+            ),
             stage: Stage::Reading,
             claim: Proposal::default(),
             claimed_upto: 0,

@@ -69,6 +69,7 @@ fn a_successor_inherits_the_bodies_without_reading_or_copying_them() {
         rig.ask_queue("q", Request::enqueue(batch.to_vec())).unwrap();
     }
     let stored = rig.bytes_written;
+    assert!(stored < 2 * 8000 * 1024 * 5 / 4, "{stored}: checkpoints take too much");
     (rig.bytes_read, rig.bytes_written) = (0, 0);
     rig.move_queue("q");
     assert!(rig.bytes_read < stored / 10, "{} of {stored}", rig.bytes_read);

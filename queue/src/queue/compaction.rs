@@ -93,8 +93,8 @@ impl Queue {
         let now_ms = self.now.steady_ms;
         // Taking messages writes little, so the log would long keep a full queue's snapshot.
         let has_shrunk = self.store.messages.len() < self.upkeep.snapshot_messages / 4;
-        if has_shrunk && self.upkeep.snapshot_bytes > self.extent_capacity() && self.room.for_moves
-        {
+        let was_big = self.upkeep.snapshot_bytes > self.extent_capacity() / 8;
+        if has_shrunk && was_big && self.room.for_moves {
             self.want_checkpoint();
         }
         self.report_kept();

@@ -29,11 +29,14 @@ pub struct Base {
 pub struct Config {
     /// While this many writes are in flight, records gather for the next.
     pub max_batches_in_flight: usize,
+    /// Checkpoints are rarer for as long as that leaves no more than this to replay. It is for a
+    /// log whose extents outlive their snapshots, and so would carry them as dead weight.
+    pub patient_bytes: u64,
 }
 
 impl Default for Config {
     fn default() -> Config {
-        Config { max_batches_in_flight: 4 }
+        Config { max_batches_in_flight: 4, patient_bytes: 0 }
     }
 }
 

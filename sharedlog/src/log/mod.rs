@@ -101,7 +101,7 @@ impl Log {
             phase: Phase::Replayed,
             origin: None,
             batcher: Batcher::new(layout, owner),
-            space: Space::new(layout),
+            space: Space::new(layout, config.patient_bytes),
             appended: Lsn(0),
             snapshots: 1,
             confirmed: Progress::default(),

@@ -11,9 +11,11 @@ use crate::layout::Layout;
 
 /// Records must take this many times a snapshot's space before the next snapshot is due.
 const AMORTIZATION: u64 = 2;
+const PATIENT_AMORTIZATION: u64 = 8;
 
 pub(super) struct Space {
     layout: Layout,
+    patient_sectors: u64,
     /// The ordinal of `extents[0]`.
     first: u32,
     extents: VecDeque<ExtentId>,
@@ -27,9 +29,10 @@ pub(super) struct Space {
 }
 
 impl Space {
-    pub fn new(layout: Layout) -> Space {
+    pub fn new(layout: Layout, patient_bytes: u64) -> Space {
         Space {
             layout,
+            patient_sectors: patient_bytes / u64::from(layout.sector_bytes),
             first: 0,
             extents: VecDeque::new(),
             ready_upto: 0,
@@ -115,7 +118,7 @@ impl Space {
         if frees == 0 {
             return false;
         }
-        if written >= AMORTIZATION * size {
+        if written >= self.patient_sectors.clamp(AMORTIZATION * size, PATIENT_AMORTIZATION * size) {
             return true;
         }
         if self.has_room(demand) {
