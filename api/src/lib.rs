@@ -9,6 +9,7 @@ pub const MAX_RESPONSE_BYTES: usize = 32 << 20;
 /// The `.proto` files, as an encoded `FileDescriptorSet`.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
+#[allow(clippy::large_enum_variant, reason = "generated")]
 pub mod v1 {
     tonic::include_proto!("betroth.v1");
 }

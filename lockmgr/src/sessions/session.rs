@@ -10,6 +10,8 @@ const MAX_NAME_BYTES: usize = 255;
 const MAX_DEPTH: usize = 8;
 /// How many requests and conversions of one session may wait at once.
 pub const MAX_WAITING: usize = 1 << 15;
+/// How many locks the sessions and transactions of one node may have, held or waited for.
+const MAX_LOCKS: usize = 1 << 21;
 
 pub(super) type Outputs<T> = VecDeque<Output<T>>;
 
@@ -45,6 +47,13 @@ impl Patience {
             wait_ms => Patience::UntilMs(now_ms.saturating_add(wait_ms)),
         }
     }
+}
+
+pub(super) fn check_room(locks: &LockManager) -> Result<(), Refusal> {
+    if locks.requester().count() >= MAX_LOCKS {
+        return Err(Refusal::Full("this node has as many locks as it takes; release some"));
+    }
+    Ok(())
 }
 
 fn name_within(parent: Option<&LockName>, name: &str) -> Result<LockName, Refusal> {
@@ -124,13 +133,13 @@ impl<T> Session<T> {
             Call::Acquire { .. } | Call::Convert { .. } if self.waiting.len() >= MAX_WAITING => {
                 Err(Refusal::Full("too many of the session's requests wait already"))
             }
-            Call::Acquire { lock, parent, name, mode, wait_ms } => {
-                self.admit(locks, lock, parent, &name).map(|name| {
+            Call::Acquire { lock, parent, name, mode, wait_ms } => check_room(locks)
+                .and_then(|()| self.admit(locks, lock, parent, &name))
+                .map(|name| {
                     self.last_lock = lock;
                     locks.request_as(self.id(lock), name, mode);
                     Some((lock, true, wait_ms))
-                })
-            }
+                }),
             Call::Convert { lock, mode, wait_ms, write } => {
                 self.convert(locks, lock, mode, write).map(|()| Some((lock, false, wait_ms)))
             }

@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use betroth_commit::{CallId, Event, Lock, LockGrant, LockOrder, LockResult, Tid};
 use betroth_types::{LockSessionId, LockSessions, LogId, Member, SessionChange, Tenure};
 
-use super::session::{Outputs, Patience, Session, name_of};
+use super::session::{Outputs, Patience, Session, check_room, name_of};
 use super::{Output, PROPOSE_AGAIN_MS, Refusal, Reply};
 use crate::manager::Event as LockEvent;
 use crate::{LockId, LockManager, LockName, Mode, Value};
@@ -277,6 +277,7 @@ impl Holder {
                 return Err(Refusal::Invalid("the transaction already waits for that lock".into()));
             }
             None => {
+                check_room(locks)?;
                 self.last_number += 1;
                 locks.request_as(LockId { owner, number: self.last_number }, name, mode);
                 (self.last_number, true)
