@@ -94,7 +94,7 @@ fn assert_took_over(report: &Value) {
     assert_eq!(report["killed"], "n1");
     assert!(report["host"] == "n2" || report["host"] == "n3", "{report}");
     assert!(report["released_ms"].as_f64().unwrap() > 0.0);
-    let balances = json!({"east": {"Ann": 700, "Bob": 1000}, "west": {"Ann": 1300, "Bob": 1000}});
+    let balances = json!({"east": {"checking": 700, "savings": 1000}, "west": {"checking": 1300, "savings": 1000}});
     assert_eq!(report["balances"], balances);
 }
 

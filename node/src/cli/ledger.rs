@@ -9,7 +9,7 @@
 //!
 //! let tx = client.begin().await?;
 //! let xid = manager.join(tx.tid()).await?;
-//! manager.stage(xid, ledger.add(xid, "Ann", -100)).await??;
+//! manager.stage(xid, ledger.add(xid, "checking", -100)).await??;
 //! // ... work in other resources ...
 //! tx.commit().await?;
 //! ```
@@ -173,39 +173,39 @@ mod tests {
     }
 
     fn on_disk(dir: &Path) -> Option<i64> {
-        Books::read(dir).unwrap().balances.get("Ann").copied()
+        Books::read(dir).unwrap().balances.get("checking").copied()
     }
 
     #[tokio::test]
     async fn a_prepared_branch_and_its_lock_survive_a_restart() {
         let dir = tempfile::tempdir().unwrap();
         let ledger = Ledger::open(dir.path()).unwrap();
-        ledger.add(xid(1), "Ann", 5).await.unwrap();
-        ledger.add(xid(2), "Bob", 5).await.unwrap();
-        assert!(ledger.add(xid(3), "Ann", 1).await.is_err());
+        ledger.add(xid(1), "checking", 5).await.unwrap();
+        ledger.add(xid(2), "savings", 5).await.unwrap();
+        assert!(ledger.add(xid(3), "checking", 1).await.is_err());
         assert_eq!(ledger.prepare(xid(1)).await, Vote::Yes);
         assert!(Ledger::open(dir.path()).is_err());
         drop(ledger);
 
         let ledger = Ledger::open(dir.path()).unwrap();
         assert_eq!(ledger.recover().await.unwrap(), [xid(1)]);
-        assert!(ledger.add(xid(3), "Ann", 1).await.is_err());
+        assert!(ledger.add(xid(3), "checking", 1).await.is_err());
         assert_eq!(on_disk(dir.path()), None);
         for _ in 0..2 {
             ledger.commit(xid(1)).await.unwrap();
             assert_eq!(on_disk(dir.path()), Some(5));
         }
-        ledger.add(xid(3), "Ann", 1).await.unwrap();
+        ledger.add(xid(3), "checking", 1).await.unwrap();
     }
 
     #[tokio::test]
     async fn an_overdraft_is_refused_and_an_abort_leaves_nothing() {
         let dir = tempfile::tempdir().unwrap();
         let ledger = Ledger::open(dir.path()).unwrap();
-        ledger.add(xid(1), "Ann", -1).await.unwrap();
+        ledger.add(xid(1), "checking", -1).await.unwrap();
         assert!(matches!(ledger.prepare(xid(1)).await, Vote::No(_)));
         assert_eq!(ledger.prepare(xid(2)).await, Vote::ReadOnly);
-        ledger.add(xid(3), "Ann", 1).await.unwrap();
+        ledger.add(xid(3), "checking", 1).await.unwrap();
         assert_eq!(ledger.prepare(xid(3)).await, Vote::Yes);
         ledger.abort(xid(3)).await.unwrap();
         assert!(Books::read(dir.path()).unwrap().prepared.is_empty());
@@ -216,8 +216,8 @@ mod tests {
     async fn a_failed_write_promises_nothing_and_loses_nothing() {
         let dir = tempfile::tempdir().unwrap();
         let ledger = Ledger::open(dir.path()).unwrap();
-        ledger.add(xid(1), "Ann", 5).await.unwrap();
-        ledger.add(xid(2), "Bob", 5).await.unwrap();
+        ledger.add(xid(1), "checking", 5).await.unwrap();
+        ledger.add(xid(2), "savings", 5).await.unwrap();
         assert_eq!(ledger.prepare(xid(1)).await, Vote::Yes);
 
         let obstacle = dir.path().join("books.draft");

@@ -22,7 +22,7 @@ use super::txn;
 /// The two resources. Money moves from the first to the second.
 pub const SIDES: [&str; 2] = ["east", "west"];
 /// Each has an account on both sides.
-pub const HOLDERS: [&str; 2] = ["Ann", "Bob"];
+pub const HOLDERS: [&str; 2] = ["checking", "savings"];
 pub const OPENING_BALANCE: i64 = 1000;
 
 const PATIENCE: Duration = Duration::from_secs(15);
