@@ -10,7 +10,7 @@ use std::task::{Context, Poll, ready};
 use betroth_api::v1::{self, request};
 use betroth_commit::{Finish, LocalId, Outcome};
 use betroth_resources::application::Failure;
-use futures::future::join_all;
+use futures::future::{join, join_all};
 use tokio::runtime::Handle;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -18,10 +18,11 @@ use tokio::time::{Instant, timeout, timeout_at};
 use crate::connection::{Admission, Shared};
 use crate::lease::Lease;
 use crate::link::Anchor;
+use crate::manager::Enlisted;
 use crate::session::{self, Awaited};
 use crate::standing::Standing;
 use crate::transaction::TIMED_OUT;
-use crate::{Committed, Error, State, Tid, Xid};
+use crate::{Committed, Error, OnePhase, State, Tid, Xid};
 
 /// A branch on one of the application's connections.
 pub(crate) struct Branch {
@@ -122,6 +123,7 @@ impl Branch {
 /// The fields drop in order: the lease's release must be queued before the session can close.
 pub(crate) struct Ending {
     pub branches: Vec<Branch>,
+    pub stores: Vec<Enlisted>,
     pub lease: Arc<Lease>,
     pub anchor: Arc<Anchor>,
     pub tid: Tid,
@@ -138,8 +140,16 @@ impl Drop for Ending {
 }
 
 impl Ending {
+    fn has_prepared(&self) -> bool {
+        self.branches.iter().any(Branch::is_prepared) || self.has_prepared_store()
+    }
+
+    fn has_prepared_store(&self) -> bool {
+        self.stores.iter().any(Enlisted::is_prepared)
+    }
+
     fn abort_request(&self) -> request::Kind {
-        let prepared = self.branches.iter().any(Branch::is_prepared);
+        let prepared = self.has_prepared();
         request::Kind::Abort(v1::Abort { tid: self.tid.to_string(), prepared })
     }
 
@@ -164,16 +174,17 @@ impl Ending {
         }
         let writers = self.branches.iter().filter(|branch| !branch.read_only).count();
         let one_phase = self.tid.one_phase && !self.announced;
-        if one_phase && writers <= 1 {
+        if one_phase && writers + self.stores.len() <= 1 {
             return self.commit_in_one_phase().await;
         }
         if self.lease.session.is_closed() {
             return Err(self.give_up(self.lease.session.lost().into_reason()).await);
         }
-        if let Err(reason) = self.vote(|_| true).await {
+        if let Err(reason) = self.vote(true).await {
             return Err(self.give_up(reason).await);
         }
         if one_phase
+            && !self.has_prepared_store()
             && !self.branches.iter().any(|b| matches!(b.progress, Progress::Prepared(Some(_))))
         {
             // Nothing was written, so it makes no difference what a sweep does to a branch.
@@ -190,7 +201,7 @@ impl Ending {
     pub async fn hand_in(mut self, objection: Option<String>) -> Result<(), Error> {
         let prepared = match objection {
             Some(reason) => Err(reason),
-            None => self.vote(|_| true).await,
+            None => self.vote(true).await,
         };
         let sent = prepared.and_then(|()| {
             self.lease.session.send(self.commit_request()).map_err(Error::into_reason)
@@ -204,6 +215,7 @@ impl Ending {
             return Err(self.roll_back(reason).await);
         }
         self.branches.retain(|branch| !branch.is_prepared());
+        self.stores.clear();
         self.finish(Outcome::Committed).await;
         standing.map(drop)
     }
@@ -219,24 +231,38 @@ impl Ending {
             }),
             _ => None,
         };
-        let prepared = self.branches.iter().filter_map(listed).collect();
+        let stores = self.stores.iter().filter(|store| store.is_prepared()).map(|store| {
+            let (number, resource) = (store.xid.branch.0.into(), store.resource().to_owned());
+            v1::PreparedBranch { number, resource, ..Default::default() }
+        });
+        let prepared = self.branches.iter().filter_map(listed).chain(stores).collect();
         request::Kind::Commit(v1::Commit { tid: self.tid.to_string(), prepared })
     }
 
-    async fn vote(&mut self, asked: impl Fn(&Branch) -> bool) -> Result<(), String> {
-        let votes = self.branches.iter_mut().filter(|branch| asked(branch)).map(Branch::vote);
-        match timeout_at(self.deadline, join_all(votes)).await {
-            Ok(votes) => votes.into_iter().collect::<Result<(), _>>()?,
+    /// Asks the read-only branches, and with `writers` all the rest.
+    async fn vote(&mut self, writers: bool) -> Result<(), String> {
+        let votes = self.branches.iter_mut().filter(|b| writers || b.read_only).map(Branch::vote);
+        let stores = self.stores.iter_mut().filter(|_| writers).map(Enlisted::vote);
+        match timeout_at(self.deadline, join(join_all(votes), join_all(stores))).await {
+            Ok((votes, stores)) => votes.into_iter().chain(stores).collect::<Result<(), _>>()?,
             Err(_) => return Err(format!("{TIMED_OUT} while its branches were voting")),
         }
         if Instant::now() < self.deadline { Ok(()) } else { Err(TIMED_OUT.into()) }
     }
 
     async fn commit_in_one_phase(mut self) -> Result<Committed, Error> {
-        if let Err(reason) = self.vote(|branch| branch.read_only).await {
+        if let Err(reason) = self.vote(false).await {
             return Err(self.give_up(reason).await);
         }
         let limit = self.deadline + self.anchor.link.settings.search;
+        if let Some(store) = self.stores.first_mut() {
+            let result = timeout_at(limit, store.commit_in_one_phase()).await;
+            match result.unwrap_or_else(|_| OnePhase::Unknown("the store did not answer".into())) {
+                OnePhase::Committed => {}
+                OnePhase::Aborted(reason) => return Err(self.give_up(reason).await),
+                OnePhase::Unknown(reason) => return Err(Error::Unknown { tid: self.tid, reason }),
+            }
+        }
         if let Some(writer) = self.branches.iter_mut().find(|branch| !branch.read_only) {
             let commit = writer.connection.driver.commit(writer.xid);
             let result = timeout_at(limit, commit).await;
@@ -284,9 +310,10 @@ impl Ending {
         let tid = self.tid;
         match self.hear(reply, |state| state == State::Committed).await {
             Ok(Standing { pending, damage, .. }) => {
-                let listed = self.branches.iter().any(Branch::is_prepared);
+                let listed = self.has_prepared();
                 self.finish(Outcome::Committed).await;
                 if listed
+                    && !self.has_prepared_store()
                     && self.branches.iter().all(|b| b.read_only || b.progress == Progress::Over)
                 {
                     let finished = request::Kind::Finished(v1::Finished { tid: tid.to_string() });
@@ -304,7 +331,7 @@ impl Ending {
                 Err(self.roll_back(reason).await)
             }
             Err(unknown) => {
-                if self.branches.iter().any(Branch::is_prepared) {
+                if self.has_prepared() {
                     self.anchor.doubts.add(tid);
                 }
                 Err(unknown)
@@ -316,7 +343,7 @@ impl Ending {
     async fn give_up(&mut self, reason: String) -> Error {
         // A sweep may have seen a branch, and would leave it for as long as the TID seems active.
         let prepared = |b: &Branch| matches!(b.progress, Progress::Voting | Progress::Prepared(_));
-        if self.announced || self.branches.iter().any(prepared) {
+        if self.announced || self.branches.iter().any(prepared) || self.has_prepared_store() {
             self.lease.session.tell_lazily(self.abort_request());
         }
         self.roll_back(reason).await
@@ -329,7 +356,9 @@ impl Ending {
 
     async fn finish(&mut self, outcome: Outcome) {
         let finishes = self.branches.iter_mut().map(|branch| branch.finish(outcome));
-        _ = timeout(self.anchor.link.settings.search, join_all(finishes)).await;
+        let stores = self.stores.iter_mut().map(|store| store.finish(outcome));
+        let all = join(join_all(finishes), join_all(stores));
+        _ = timeout(self.anchor.link.settings.search, all).await;
     }
 
     fn damage(&self) -> Option<Error> {
@@ -344,6 +373,8 @@ impl Ending {
     /// Of its own branches, the SDK knows better than the node which are pending.
     fn committed(&self, mut pending: Vec<Xid>, mut damage: Vec<String>) -> Committed {
         pending.retain(|xid| self.branches.iter().all(|branch| branch.xid != *xid));
+        pending.retain(|xid| self.stores.iter().all(|store| store.xid != *xid));
+        pending.extend(self.stores.iter().filter(|it| it.is_prepared()).map(|store| store.xid));
         for branch in self.branches.iter().filter(|b| !b.read_only && b.progress != Progress::Over)
         {
             if let Progress::Damaged(problem) = &branch.progress {

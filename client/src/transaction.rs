@@ -13,6 +13,7 @@ use crate::connection::{Enlistable, database_error};
 use crate::ending::{Branch, Ending, Progress, carry_on};
 use crate::lease::Lease;
 use crate::link::Anchor;
+use crate::manager::Enlisted;
 use crate::{Error, Rows, Tid, Value, Xid, convert, lock};
 
 /// A transaction. Dropping it aborts it, without waiting.
@@ -30,6 +31,7 @@ pub struct Transaction {
 #[derive(Default)]
 struct Work {
     branches: Vec<Branch>,
+    stores: Vec<Enlisted>,
     /// Why it can only abort.
     doom: Option<String>,
     rollback_only: bool,
@@ -66,6 +68,9 @@ impl Step {
 }
 
 pub(crate) const TIMED_OUT: &str = "its timeout passed";
+/// Connections' branches are numbered below this, and stores' from it.
+const FIRST_STORE: u16 = 0x4000;
+const TOO_MANY: &str = "the transaction has too many branches";
 const HALF_ENLISTED: &str = "a call to `enlist` was given up midway";
 
 impl fmt::Debug for Transaction {
@@ -240,8 +245,8 @@ impl Transaction {
             // Listed before it begins, so that it is rolled back even if this future is dropped.
             let xid = self.work(|work| {
                 let number = BranchNumber(work.branches.len() as u16);
-                if number >= BranchNumber::FIRST_GIVEN_BY_NODE {
-                    return Err(Error::Refused("the transaction has too many branches".into()));
+                if number.0 >= FIRST_STORE {
+                    return Err(Error::Refused(TOO_MANY.into()));
                 }
                 let xid = Xid { tid: self.tid, branch: number };
                 let (connection, progress) = (connection.clone(), Progress::Open);
@@ -268,6 +273,19 @@ impl Transaction {
             Ok(())
         };
         timeout_at(self.deadline, enlist).await.unwrap_or_else(|_| Err(self.aborted(TIMED_OUT)))
+    }
+
+    pub(crate) fn add_store(&self, enlist: impl FnOnce(Xid) -> Enlisted) -> Result<Xid, Error> {
+        self.check_alive()?;
+        self.work(|work| {
+            let branch = BranchNumber(FIRST_STORE + work.stores.len() as u16);
+            if branch >= BranchNumber::FIRST_GIVEN_BY_NODE {
+                return Err(Error::Refused(TOO_MANY.into()));
+            }
+            let xid = Xid { tid: self.tid, branch };
+            work.stores.push(enlist(xid));
+            Ok(xid)
+        })
     }
 
     /// Has the node run one statement on `resource`, which must have been added with `--allow-sql`.
@@ -334,12 +352,13 @@ impl Transaction {
     }
 
     fn take_ending(&self) -> Option<Ending> {
-        let branches = lock(&self.work).take()?.branches;
+        let Work { branches, stores, .. } = lock(&self.work).take()?;
         for branch in &branches {
             branch.connection.mark_ending();
         }
         Some(Ending {
             branches,
+            stores,
             lease: self.lease.clone(),
             anchor: self.anchor.clone(),
             tid: self.tid,

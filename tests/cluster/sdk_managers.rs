@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use betroth_client::{Client, Error, State, Xid};
+use betroth_client::{Client, Error, Manager, State, Transaction, Xid};
 use betroth_harness::{PATIENCE, wait_until};
 
 use crate::bank::Bank;
@@ -138,4 +138,61 @@ async fn a_store_that_refuses_panics_fails_or_leaves_splits_nothing() {
     assert_eq!(app.client.state(tid).await, Ok(State::Aborted));
     assert!(!bank.settled("left"));
     assert_eq!(Vec::from_iter(store.contents().committed.clone()), ["stubborn"]);
+}
+
+async fn enlist(store: &Store, manager: &Manager, tx: &Transaction, id: &str) -> Xid {
+    let xid = manager.enlist(tx).unwrap();
+    manager.stage(xid, async { store.contents().working.insert(xid, id.into()) }).await.unwrap();
+    xid
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_enlisted_store_ends_as_its_transaction_does() {
+    let bank = Bank::open(1);
+    let (client, node) = (attached_to(&bank, 0).await, bank.cluster.nodes[0].http());
+    let (store, manager) = Store::declare(&client, "store").await;
+    let begin = async |ids: &[&str]| {
+        let tx = client.begin().await.unwrap();
+        for id in ids {
+            enlist(&store, &manager, &tx, id).await;
+        }
+        tx
+    };
+    begin(&["alone"]).await.commit().await.unwrap();
+    assert_eq!(node.records("commit"), 0);
+    assert_eq!(begin(&["one", "two"]).await.commit().await.unwrap().pending, []);
+    assert_eq!(node.records("commit"), 1);
+    assert_aborted(begin(&["veto"]).await.commit().await, "vetoes");
+    assert_aborted(begin(&["three", "veto"]).await.commit().await, "vetoes");
+    assert_aborted(begin(&["four", "panic"]).await.commit().await, "panicked");
+    drop(begin(&["dropped"]).await);
+
+    store.contents().failing_commits = 1;
+    assert_eq!(begin(&["five", "six"]).await.commit().await.unwrap().pending.len(), 1);
+    wait_until("the store is idle", || store.is_idle());
+    let committed = Vec::from_iter(store.contents().committed.clone());
+    assert_eq!(committed, ["alone", "five", "one", "six", "two"]);
+
+    let stranger = attached_to(&bank, 0).await.begin().await.unwrap();
+    assert_refused(manager.enlist(&stranger), "another client");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_enlisted_store_is_finished_by_the_cluster_when_it_is_a_subordinates() {
+    let mut bank = Bank::open(3);
+    let (root, service) = (attached_to(&bank, 0).await, attached_to(&bank, 1).await);
+    let (store, manager) = Store::declare(&service, "store").await;
+    for (id, commits) in [("kept", true), ("lost", false)] {
+        let mut tx = root.begin().await.unwrap();
+        execute(&mut tx, 0, id).await;
+        let part = service.attach(&tx.context().await.unwrap()).await.unwrap();
+        enlist(&store, &manager, &part, id).await;
+        part.done().await.unwrap();
+        if !commits {
+            bank.cluster.nodes[1].kill();
+        }
+        assert_eq!(tx.commit().await.is_ok(), commits);
+        wait_until("the store is idle", || store.is_idle());
+        assert_eq!(store.has(id), commits);
+    }
 }

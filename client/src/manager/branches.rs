@@ -89,6 +89,10 @@ impl Branches {
         lock(&self.table).get(&xid).cloned()
     }
 
+    pub fn forget(&self, xid: Xid) {
+        lock(&self.table).remove(&xid);
+    }
+
     pub fn get_or(&self, xid: Xid, phase: Phase) -> Arc<Branch> {
         let new = || {
             let (inquiries, warned) = Default::default();

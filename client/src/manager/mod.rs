@@ -1,6 +1,7 @@
 //! A resource manager of the user's own.
 
 mod branches;
+mod enlisted;
 mod server;
 
 use std::fmt;
@@ -13,8 +14,10 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use self::branches::{Branches, Phase};
+pub(crate) use self::enlisted::Enlisted;
+use self::enlisted::{Declared, Store};
 use crate::link::{Anchor, Purpose, Settings};
-use crate::{Error, OnePhase, Tid, Xid};
+use crate::{Error, OnePhase, Tid, Transaction, Xid};
 
 /// Any error of a store's own.
 pub type StoreError = Box<dyn std::error::Error + Send + Sync>;
@@ -73,6 +76,7 @@ pub trait ResourceManager: Send + Sync + 'static {
 pub struct Manager {
     anchor: Arc<Anchor>,
     branches: Arc<Branches>,
+    store: Arc<dyn Store>,
     stopped: Shared<BoxFuture<'static, ()>>,
 }
 
@@ -96,12 +100,27 @@ impl Manager {
         let (events, inbox) = mpsc::unbounded_channel();
         let declare = v1::Declare { name: name.to_owned(), instance: fastrand::u64(1..) };
         let anchor = Anchor::open(settings, Purpose::Manager(declare, events)).await?;
-        let server = server::serve(anchor.link.clone(), store, branches.clone(), inbox);
+        let server = server::serve(anchor.link.clone(), store.clone(), branches.clone(), inbox);
+        let store = Arc::new(Declared { name: name.to_owned(), store, branches: branches.clone() });
         let stopped = tokio::spawn(server).map(drop).boxed().shared();
-        Ok(Manager { anchor: Arc::new(anchor), branches, stopped })
+        Ok(Manager { anchor: Arc::new(anchor), branches, store, stopped })
     }
 
-    /// Gives the store a new branch in a transaction that is still active.
+    /// Gives the store a new branch in a transaction of the client that declared it, with no round
+    /// trip. The SDK prepares and finishes it, so the commit takes one round trip.
+    ///
+    /// Do the branch's work in [`Manager::stage`].
+    pub fn enlist(&self, tx: &Transaction) -> Result<Xid, Error> {
+        if !Arc::ptr_eq(&self.anchor.link.settings, &tx.anchor.link.settings) {
+            let why = "the transaction is of another client than the manager's; use `join`";
+            return Err(Error::Refused(why.into()));
+        }
+        tx.add_store(|xid| {
+            Enlisted::new(xid, self.store.clone(), self.branches.get_or(xid, Phase::Working))
+        })
+    }
+
+    /// Gives the store a new branch in any transaction that is still active, in any process.
     ///
     /// The transaction can time out at any moment, so do the branch's work in [`Manager::stage`].
     pub async fn join(&self, tid: Tid) -> Result<Xid, Error> {
@@ -117,7 +136,7 @@ impl Manager {
         Ok(xid)
     }
 
-    /// Runs `work` for a joined branch, and keeps the branch from being prepared or aborted
+    /// Runs `work` for a branch, and keeps the branch from being prepared or aborted
     /// meanwhile. If it is too late for that, `work` is not run, so nothing is left behind.
     pub async fn stage<T>(&self, xid: Xid, work: impl Future<Output = T>) -> Result<T, Error> {
         let branch = self.branches.get(xid).ok_or_else(|| branches::closed(xid))?;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use betroth_api::v1::answer::Kind;
 use betroth_api::v1::{Answer, Call};
+use betroth_commit::BranchNumber;
 use futures::FutureExt;
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval};
@@ -111,7 +112,9 @@ impl<R: ResourceManager> Server<R> {
             phase.resume(&*self.store, xid).await?;
             *phase
         };
-        if !matches!(asked_in, Phase::Working | Phase::Prepared) {
+        // An enlisted branch is its own transaction's to abort, which no node may have heard of.
+        let joined = xid.branch >= BranchNumber::FIRST_GIVEN_BY_NODE;
+        if asked_in != Phase::Prepared && !(asked_in == Phase::Working && joined) {
             return Ok(());
         }
         let standing = Standing::inquire(&self.link, xid.tid, asked_in == Phase::Prepared).await;
