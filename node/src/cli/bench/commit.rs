@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use betroth_client::{Client, Manager};
+use betroth_client::{Client, Error, Manager};
 use serde_json::json;
 
+use super::etcd::{self, Etcd};
 use super::idle::Idle;
 use super::load::{Ended, HEADINGS, Load, Size, Tally, WARM_UP, Worker, drained};
 use crate::cli::accounts::scratch_name;
@@ -15,27 +16,52 @@ use crate::cli::interrupt::Interrupt;
 use crate::cli::output::{Output, counted, table};
 use crate::cli::resource;
 
+/// The two take turns, so that a busy moment of the machine falls on both.
+const ROUNDS: u32 = 4;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    size: Size,
+    /// Also start a three-node etcd here, and compare with its rate of puts
+    #[arg(long)]
+    etcd: bool,
+}
+
 struct Committer {
     client: Client,
     managers: [Manager; 2],
+    /// With a key of its own.
+    etcd: Option<(etcd::Client, String)>,
 }
 
-impl Worker for Committer {
-    type Way = ();
+#[derive(Clone, Copy)]
+enum Way {
+    Betroth,
+    Etcd,
+}
 
-    async fn transact(&mut self, (): ()) -> anyhow::Result<Ended> {
-        Ended::of(
-            async {
-                let (tx, [a, b]) = (self.client.begin().await?, &self.managers);
-                tokio::try_join!(a.join(tx.tid()), b.join(tx.tid()))?;
-                tx.commit().await.map(drop)
-            }
-            .await,
-        )
+impl Committer {
+    async fn commit(&self) -> Result<(), Error> {
+        let tx = self.client.begin().await?;
+        self.managers.iter().try_for_each(|manager| manager.enlist(&tx).map(drop))?;
+        tx.commit().await.map(drop)
     }
 }
 
-pub async fn run(size: Size, endpoints: &[String], out: Output) -> anyhow::Result<()> {
+impl Worker for Committer {
+    type Way = Way;
+
+    async fn transact(&mut self, way: Way) -> anyhow::Result<Ended> {
+        match (way, &mut self.etcd) {
+            (Way::Etcd, Some((etcd, key))) => etcd.put(key).await.map(|()| Ended::Committed),
+            _ => Ended::of(self.commit().await),
+        }
+    }
+}
+
+pub async fn run(args: Args, endpoints: &[String], out: Output) -> anyhow::Result<()> {
+    let size = args.size;
     let client = admin::session(endpoints).await?;
     let scratch = scratch_name("bench");
     let names = ["a", "b"].map(|side| format!("{scratch}_{side}"));
@@ -48,22 +74,38 @@ pub async fn run(size: Size, endpoints: &[String], out: Output) -> anyhow::Resul
             managers.push(client.declare(name, store.clone()).await.map_err(Failure::from)?);
         }
         let pair = || [managers[0].clone(), managers[1].clone()];
-        let committer = |_| Committer { client: client.clone(), managers: pair() };
+        let committer = |_| Committer { client: client.clone(), managers: pair(), etcd: None };
         load.workers.extend((0..size.clients).map(committer));
-        measure(&mut load, size, &stores).await
+        if !args.etcd {
+            return measure(&mut load, size, &stores, &[Way::Betroth]).await;
+        }
+        // Not in /tmp, which may be a tmpfs.
+        let dir = tempfile::tempdir_in("/var/tmp").context("cannot make a folder for etcd")?;
+        let etcd = Etcd::start(dir.path()).await?;
+        let etcd = etcd.context("there is no etcd on the path; Debian's is in etcd-server")?;
+        for (nth, worker) in load.workers.iter_mut().enumerate() {
+            worker.etcd = Some((etcd.client(nth).await?, format!("client-{nth}")));
+        }
+        let measured = measure(&mut load, size, &stores, &[Way::Betroth, Way::Etcd]).await;
+        etcd.stop().await;
+        measured
     });
     let measured = measured.await;
     load.wind_down().await;
     // The participants stay declared until then, to take the calls of the last transactions.
     let removed = interrupt.or(unregister(&Admin::new(endpoints), &names)).await;
     let left = || format!("remove resources {} with `betroth resource remove`", names.join(", "));
-    let tally = after_cleanup(measured, removed.with_context(left))?;
+    let [tally, puts] = after_cleanup(measured, removed.with_context(left))?;
 
     let clients = counted(size.clients.into(), "client");
     out.text(format_args!("{clients}, {:?}, two participants that do nothing\n", size.seconds));
-    out.text(table(&HEADINGS, [tally.row("Betroth")]));
+    let rows = [tally.row("Betroth")].into_iter().chain(args.etcd.then(|| puts.row("etcd puts")));
+    out.text(table(&HEADINGS, rows));
     let mut object = json!({ "clients": size.clients, "seconds": size.seconds.as_secs_f64() });
     tally.add_to(&mut object, "");
+    if args.etcd {
+        puts.add_to(&mut object, "etcd_");
+    }
     out.object(object);
     Ok(())
 }
@@ -72,18 +114,27 @@ async fn measure(
     load: &mut Load<Committer>,
     size: Size,
     stores: &[Arc<Idle>; 2],
-) -> anyhow::Result<Tally> {
-    let (mut warm_up, mut tally) = (Tally::new(), Tally::new());
-    load.round((), WARM_UP, &mut warm_up).await?;
-    load.round((), size.seconds, &mut tally).await?;
-    tally.check_any_committed()?;
+    ways: &[Way],
+) -> anyhow::Result<[Tally; 2]> {
+    let [mut warm_ups, mut tallies] = [(); 2].map(|()| [Tally::new(), Tally::new()]);
+    for &way in ways {
+        load.round(way, WARM_UP, &mut warm_ups[way as usize]).await?;
+    }
+    for &way in (0..ROUNDS).flat_map(|_| ways) {
+        load.round(way, size.seconds / ROUNDS, &mut tallies[way as usize]).await?;
+    }
+    ways.iter().try_for_each(|&way| tallies[way as usize].check_any_committed())?;
 
-    let told = warm_up.committed() + tally.committed();
+    let told = warm_ups[0].committed() + tallies[0].committed();
     let counts = || stores.each_ref().map(|store| store.commits());
     drained(async || Ok(counts().iter().all(|count| *count >= told))).await?;
     let counts = counts();
-    ensure!(counts == [told; 2], "{told} committed, but the participants count {counts:?}");
-    Ok(tally)
+    // A node that has waited long for the SDK's report repeats a commit.
+    ensure!(
+        counts.iter().all(|count| *count >= told),
+        "{told} committed, but the participants count {counts:?}"
+    );
+    Ok(tallies)
 }
 
 async fn unregister(admin: &Admin, names: &[String]) -> anyhow::Result<()> {

@@ -1,4 +1,4 @@
-//! A three-node etcd on loopback, and the three calls of its lock service that a benchmark needs.
+//! A three-node etcd on loopback, and the few calls that the benchmarks make to it.
 
 use std::io::ErrorKind;
 use std::net::TcpListener;
@@ -82,6 +82,10 @@ impl Client {
         self.call("/v3lockpb.Lock/Unlock", UnlockRequest { key }).await
     }
 
+    pub async fn put(&mut self, key: &str) -> anyhow::Result<()> {
+        self.call("/etcdserverpb.KV/Put", PutRequest { key: key.into(), value: vec![0; 64] }).await
+    }
+
     async fn call<Response: prost::Message + Default + 'static>(
         &mut self,
         path: &'static str,
@@ -124,4 +128,12 @@ struct Locked {
 struct UnlockRequest {
     #[prost(bytes = "vec", tag = 1)]
     key: Vec<u8>,
+}
+
+#[derive(prost::Message)]
+struct PutRequest {
+    #[prost(bytes = "vec", tag = 1)]
+    key: Vec<u8>,
+    #[prost(bytes = "vec", tag = 2)]
+    value: Vec<u8>,
 }

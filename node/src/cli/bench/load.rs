@@ -62,12 +62,20 @@ pub struct Tally {
     /// Why the last one aborted.
     reason: Option<String>,
     elapsed: Duration,
+    /// Of the whole machine.
+    busy: Duration,
 }
 
 impl Tally {
     pub fn new() -> Tally {
         let latency_us = Histogram::new(3).expect("three significant figures are allowed");
-        Tally { latency_us, aborted: 0, reason: None, elapsed: Duration::ZERO }
+        Tally {
+            latency_us,
+            aborted: 0,
+            reason: None,
+            elapsed: Duration::ZERO,
+            busy: Duration::ZERO,
+        }
     }
 
     pub fn committed(&self) -> u64 {
@@ -98,6 +106,7 @@ impl Tally {
             ("per_second", Value::from(self.per_second())),
             ("median_ms", self.latency_ms(0.5).into()),
             ("p99_ms", self.latency_ms(0.99).into()),
+            ("cpu_us", (self.busy.as_micros() as f64 / self.committed() as f64).round().into()),
             ("committed", self.committed().into()),
             ("aborted", self.aborted.into()),
         ] {
@@ -138,7 +147,7 @@ impl<W: Worker> Load<W> {
         length: Duration,
         total: &mut Tally,
     ) -> anyhow::Result<()> {
-        let start = Instant::now();
+        let (start, busy_before) = (Instant::now(), busy());
         for worker in self.workers.drain(..) {
             self.running.spawn(work(worker, way, start + length, self.stop.clone()));
         }
@@ -154,6 +163,7 @@ impl<W: Worker> Load<W> {
             total.reason = tally.reason.or(total.reason.take());
         }
         total.elapsed += start.elapsed();
+        total.busy += busy().saturating_sub(busy_before);
         Ok(())
     }
 
@@ -164,6 +174,15 @@ impl<W: Worker> Load<W> {
         let _ = tokio::time::timeout(Duration::from_secs(3), ended).await;
         self.running.shutdown().await;
     }
+}
+
+/// How long all this machine's cores have been busy, or zero if it does not say.
+fn busy() -> Duration {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap_or_default();
+    // In hundredths of a second: user, nice, system, idle, waiting for I/O, and two of interrupts.
+    let times = stat.split_whitespace().skip(1).take(7).enumerate();
+    let busy = times.filter(|(nth, _)| !matches!(nth, 3 | 4));
+    Duration::from_millis(10 * busy.filter_map(|(_, time)| time.parse::<u64>().ok()).sum::<u64>())
 }
 
 /// Gives the cluster time to finish the branches that commits left pending. Says whether it did.

@@ -23,7 +23,7 @@ pub enum Command {
     /// drops the tables.
     Transfer(transfer::Args),
     /// Measure the coordinator alone, with two participants that do nothing
-    Commit(load::Size),
+    Commit(commit::Args),
     /// Start three nodes, kill and pause them, and time the release of their prepared branches
     Takeover(takeover::Args),
     /// Start two clusters, and time commit trees with the in-cluster and the wide-area protocol
@@ -42,7 +42,7 @@ pub async fn run(command: Command, endpoints: &[String], out: Output) -> anyhow:
     }
     match command {
         Command::Transfer(args) => transfer::run(args, endpoints, out).await?,
-        Command::Commit(size) => commit::run(size, endpoints, out).await?,
+        Command::Commit(args) => commit::run(args, endpoints, out).await?,
         Command::Takeover(args) => takeover::run(args, out).await?,
         Command::Lock(args) => lock::run(args, out).await?,
         Command::Queue(args) => return queue::run(args, endpoints, out).await,
