@@ -4,16 +4,16 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use super::drill::{
-    Balances, Bank, Databases, Drill, HOLDERS, Ledgers, OPENING_BALANCE, SIDES, Transfer,
+    ACCOUNTS, Balances, Bank, Databases, Drill, Ledgers, OPENING_BALANCE, SIDES, Transfer,
 };
 use super::exit::{Exit, after_cleanup};
 use super::interrupt::Interrupt;
 use super::local_cluster::{Lifetime, LocalCluster};
 use super::output::{Output, millis, table};
 
-const ORDINARY: Transfer = Transfer { holder: 0, amount: 100 };
-const DECIDED: Transfer = Transfer { holder: 0, amount: 200 };
-const UNDECIDED: Transfer = Transfer { holder: 1, amount: 50 };
+const ORDINARY: Transfer = Transfer { account: 0, amount: 100 };
+const DECIDED: Transfer = Transfer { account: 0, amount: 200 };
+const UNDECIDED: Transfer = Transfer { account: 1, amount: 50 };
 const COORDINATOR: usize = 0;
 
 #[derive(clap::Args)]
@@ -63,7 +63,7 @@ async fn show<B: Bank>(
     bank: &mut B,
     out: Output,
 ) -> anyhow::Result<Value> {
-    let ([east, west], [ann, bob]) = (SIDES, HOLDERS);
+    let ([east, west], [first, second]) = (SIDES, ACCOUNTS);
     let names: Vec<_> = cluster.nodes.iter().map(|node| node.name.as_str()).collect();
     out.text(format_args!("Started three nodes on one shared volume: {}.", names.join(", ")));
     let victim = &cluster.nodes[COORDINATOR];
@@ -71,11 +71,12 @@ async fn show<B: Bank>(
 
     let mut drill = Drill::open(cluster, bank).await?;
     out.text(format_args!(
-        "{ann} and {bob} have ${OPENING_BALANCE} in each of two {}, {east} and {west}.",
+        "Two {}, {east} and {west}, each have ${OPENING_BALANCE} in {first} and in {second}.",
         B::KIND
     ));
     let moves = |transfer: Transfer| {
-        format!("{} moves {:>4} {west}", HOLDERS[transfer.holder], format!("${}", transfer.amount))
+        let amount = format!("${}", transfer.amount);
+        format!("{amount:>4} of {:8} goes {west}", ACCOUNTS[transfer.account])
     };
     let tell = |transfer, news: &str| out.text(format_args!("     {}   {news}", moves(transfer)));
 
@@ -105,7 +106,7 @@ async fn show<B: Bank>(
     books(balances).lines().for_each(|line| out.text(format_args!("     {line}")));
     out.text("");
 
-    let side = |side: usize| json!({ ann: balances[side][0], bob: balances[side][1] });
+    let side = |side: usize| json!({ first: balances[side][0], second: balances[side][1] });
     Ok(json!({
         "killed": victim,
         "host": takeover.host,
@@ -117,9 +118,9 @@ async fn show<B: Bank>(
 }
 
 fn books([east, west]: Balances) -> String {
-    let rows = HOLDERS.iter().zip(east.into_iter().zip(west)).map(|(holder, (east, west))| {
+    let rows = ACCOUNTS.iter().zip(east.into_iter().zip(west)).map(|(account, (east, west))| {
         let [east, west, total] = [east, west, east + west].map(|amount| format!("${amount}"));
-        [holder.to_string(), east, west, total]
+        [account.to_string(), east, west, total]
     });
     table(&["", SIDES[0], SIDES[1], "total"], rows)
 }

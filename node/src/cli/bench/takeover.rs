@@ -125,7 +125,7 @@ async fn round(drill: &mut Drill<'_, impl Bank>, fault: &Fault) -> anyhow::Resul
         .and_then(|victim| drill.cluster.nodes.iter().position(|node| node.name == victim.name))
         .context("no node has that role")?;
 
-    let [decided, undecided] = [0, 1].map(|holder| Transfer { holder, amount: 1 });
+    let [decided, undecided] = [0, 1].map(|account| Transfer { account, amount: 1 });
     let stranded = drill.strand(victim, decided, undecided).await?;
     let takeover = drill.strike(&stranded, fault.signal).await?;
     drill.cluster.revive(victim, fault.signal).await?;

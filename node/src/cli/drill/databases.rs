@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::Streaming;
 
-use super::{Balances, Bank, HOLDERS, OPENING_BALANCE, SIDES, Transfer};
+use super::{ACCOUNTS, Balances, Bank, OPENING_BALANCE, SIDES, Transfer};
 use crate::cli::accounts::{Accounts, scratch_name};
 use crate::cli::local_cluster::LocalCluster;
 use crate::cli::{admin, resource};
@@ -39,7 +39,7 @@ impl Databases {
         side: usize,
         transfer: Transfer,
     ) -> anyhow::Result<()> {
-        let (amount, account) = (transfer.change_on(side), i32::try_from(transfer.holder)?);
+        let (amount, account) = (transfer.change_on(side), i32::try_from(transfer.account)?);
         on.execute(&self.sides[side].update_sql(), &[&amount, &account]).await.map_err(explain)?;
         Ok(())
     }
@@ -74,7 +74,7 @@ impl Bank for Databases {
             let request = AddResourceRequest { name, url, allow_sql: self.allow_sql };
             let added = resource::add(&cluster.admin(), request).await;
             added.with_context(|| format!("cannot use {}", accounts.place))?;
-            accounts.create(HOLDERS.len(), OPENING_BALANCE).await?;
+            accounts.create(ACCOUNTS.len(), OPENING_BALANCE).await?;
         }
         Ok(())
     }

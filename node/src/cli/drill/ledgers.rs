@@ -8,7 +8,7 @@ use betroth_client::{Client, Manager, ResourceManager, StoreError, Tid, Transact
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::{Balances, Bank, HOLDERS, OPENING_BALANCE, SIDES, Transfer};
+use super::{ACCOUNTS, Balances, Bank, OPENING_BALANCE, SIDES, Transfer};
 use crate::cli::ledger::{Books, Ledger};
 use crate::cli::local_cluster::LocalCluster;
 use crate::cli::resource;
@@ -28,16 +28,16 @@ struct Side {
 }
 
 impl Side {
-    async fn add(&self, tx: &Transaction, holder: &str, amount: i64) -> anyhow::Result<()> {
+    async fn add(&self, tx: &Transaction, account: &str, amount: i64) -> anyhow::Result<()> {
         let xid = self.manager.join(tx.tid()).await?;
-        Ok(self.manager.stage(xid, self.ledger.add(xid, holder, amount)).await??)
+        Ok(self.manager.stage(xid, self.ledger.add(xid, account, amount)).await??)
     }
 }
 
 impl Ledgers {
     async fn stage(&self, tx: &Transaction, transfer: Transfer) -> anyhow::Result<()> {
         for (index, side) in self.sides.iter().enumerate() {
-            side.add(tx, HOLDERS[transfer.holder], transfer.change_on(index)).await?;
+            side.add(tx, ACCOUNTS[transfer.account], transfer.change_on(index)).await?;
         }
         Ok(())
     }
@@ -54,8 +54,8 @@ impl Bank for Ledgers {
             let ledger = Arc::new(Ledger::open(&dir).context("cannot open a ledger")?);
             let manager = client.declare(name, ledger.clone()).await?;
             let side = Side { name, dir, ledger, manager };
-            for holder in HOLDERS {
-                side.add(&tx, holder, OPENING_BALANCE).await?;
+            for account in ACCOUNTS {
+                side.add(&tx, account, OPENING_BALANCE).await?;
             }
             self.sides.push(side);
         }
@@ -129,7 +129,7 @@ impl Bank for Ledgers {
         let mut balances = Balances::default();
         for (side, balances) in self.sides.iter().zip(&mut balances) {
             let books = Books::read(&side.dir).context("cannot read a ledger")?;
-            *balances = HOLDERS.map(|holder| books.balances.get(holder).copied().unwrap_or(0));
+            *balances = ACCOUNTS.map(|account| books.balances.get(account).copied().unwrap_or(0));
         }
         Ok(balances)
     }

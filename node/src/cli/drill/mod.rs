@@ -21,20 +21,20 @@ use super::txn;
 
 /// The two resources. Money moves from the first to the second.
 pub const SIDES: [&str; 2] = ["east", "west"];
-/// Each has an account on both sides.
-pub const HOLDERS: [&str; 2] = ["checking", "savings"];
+/// Each side has both.
+pub const ACCOUNTS: [&str; 2] = ["checking", "savings"];
 pub const OPENING_BALANCE: i64 = 1000;
 
 const PATIENCE: Duration = Duration::from_secs(15);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-/// By side, and then by holder.
+/// By side, and then by account.
 pub type Balances = [[i64; 2]; 2];
 
 #[derive(Clone, Copy)]
 pub struct Transfer {
-    /// An index into [`HOLDERS`].
-    pub holder: usize,
+    /// An index into [`ACCOUNTS`].
+    pub account: usize,
     pub amount: i64,
 }
 
@@ -106,7 +106,7 @@ impl<'a, B: Bank> Drill<'a, B> {
 
     fn expect(&mut self, transfer: Transfer) {
         for (side, balances) in self.expected.iter_mut().enumerate() {
-            balances[transfer.holder] += transfer.change_on(side);
+            balances[transfer.account] += transfer.change_on(side);
         }
     }
 
