@@ -47,7 +47,7 @@
     <dependency>
       <groupId>com.atomikos</groupId>
       <artifactId>transactions-jta</artifactId>
-      <version>6.0.1</version>
+      <version>6.0.0</version>
       <classifier>jakarta</classifier>
     </dependency>
     <dependency>
