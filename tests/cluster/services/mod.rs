@@ -1,1 +1,6 @@
 //! Transactional services.
+
+mod calls;
+mod commands;
+mod kills;
+mod server;
