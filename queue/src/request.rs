@@ -169,6 +169,8 @@ pub enum Refusal {
     /// From the transaction that the request was to be part of.
     #[error(transparent)]
     Transaction(#[from] commit::Refusal),
+    #[error("no topic is named {0:?}; `betroth topic list` shows those there are")]
+    NoSuchTopic(String),
 }
 
 pub type Answer = Result<Reply, Refusal>;

@@ -156,7 +156,8 @@ async fn carry(
     Ok(count)
 }
 
-async fn begin(node: &Node) -> Result<Tid, Refusal> {
+/// Begins a transaction of the node's own.
+pub(crate) async fn begin(node: &Node) -> Result<Tid, Refusal> {
     let own = node.own_tenure(PATIENCE).await?;
     match node
         .engine
@@ -169,7 +170,7 @@ async fn begin(node: &Node) -> Result<Tid, Refusal> {
 }
 
 /// Commits if the work went well, and aborts if not.
-async fn end(node: &Node, tid: Tid, work: Result<u64, Refusal>) -> Result<u64, Refusal> {
+pub(crate) async fn end<T>(node: &Node, tid: Tid, work: Result<T, Refusal>) -> Result<T, Refusal> {
     if work.is_err() {
         // If this is lost, the transaction times out.
         let _ = node.ask(tid, commit::Request::Abort { tid, prepared: false }).await;

@@ -17,7 +17,7 @@ use futures::future::join_all;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout};
 
-pub(crate) use self::dead_letters::run;
+pub(crate) use self::dead_letters::{begin, end, run};
 pub(crate) use self::orders::obey;
 use crate::access::Caller;
 use crate::node::Node;
@@ -33,6 +33,7 @@ pub(crate) struct Queues {
     branches: Mutex<branches::Branches>,
     /// The sweeps that have been ordered and not yet sent: whose, and of which queue.
     sweeps: Mutex<Vec<(TenureId, String)>>,
+    pub forwarding: crate::forwarding::Problems,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -41,12 +42,15 @@ pub(crate) enum PeerCall {
     Ask(TenureId, Request),
     /// `Vec<Answer>`
     AskEach(Vec<(TenureId, Request)>),
+    /// `Option<String>`: why that queue cannot forward.
+    Forwarding(String),
 }
 
 pub(crate) async fn answer(node: &Arc<Node>, call: PeerCall) -> Bytes {
     match call {
         PeerCall::Ask(id, request) => peers::encode(&node.engine.ask_queue(id, request).await),
         PeerCall::AskEach(requests) => peers::encode(&node.ask_each_here(requests).await),
+        PeerCall::Forwarding(name) => peers::encode(&node.queues.forwarding.of(&name)),
     }
 }
 

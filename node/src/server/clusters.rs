@@ -72,6 +72,15 @@ impl Peers for Gateway {
         }
         Ok(Response::new(transactions::show_or_explain(&self.0, tid, levels).await))
     }
+
+    async fn forward(
+        &self,
+        call: Request<v1::PeerForward>,
+    ) -> Result<Response<v1::PeerForwarded>, Status> {
+        self.check_quorate()?;
+        let caller = crate::access::Caller::of(&call);
+        Ok(Response::new(crate::forwarding::receive(&self.0, caller, call.into_inner()).await))
+    }
 }
 
 pub(super) async fn add(node: &Node, add: v1::AddPeerRequest) -> Result<v1::Peer, Refusal> {

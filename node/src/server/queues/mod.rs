@@ -1,33 +1,113 @@
-//! Serves the queue calls.
+//! Serves the queue calls. Sessions and HTTP both go through [`serve`], which checks the caller.
+
+mod admin;
+mod http;
+mod json;
+mod messages;
+mod session;
+pub(crate) mod wire;
 
 use std::sync::Arc;
 
+use betroth_api::v1::queue_answer::Kind as Said;
+use betroth_api::v1::queue_call::Kind;
+use betroth_commit::{self as commit, Tid};
+use betroth_queue::Refusal;
+
+pub(crate) use self::http::{Api, routes};
+pub(crate) use self::session::SessionCalls;
+use crate::access::{Caller, Need};
 use crate::node::Node;
 
-#[derive(utoipa::OpenApi)]
-pub(crate) struct Api;
-
-pub(crate) fn routes() -> axum::Router<Arc<Node>> {
-    axum::Router::new()
-}
+/// `None` for a call that has nothing to say.
+type Answer = Result<Option<Said>, Refusal>;
 
 pub(crate) fn add_rpcs(routes: tonic::service::Routes, _: &Arc<Node>) -> tonic::service::Routes {
     routes
 }
 
-#[derive(Default)]
-pub(crate) struct SessionCalls {}
+/// Carries a call out. A wait for messages ends early, having taken nothing, at `give_up`.
+async fn serve(
+    node: &Arc<Node>,
+    caller: &Caller,
+    name: &str,
+    tid: Option<&str>,
+    kind: Result<Kind, Refusal>,
+    give_up: impl Future<Output = ()>,
+) -> Answer {
+    let Some(tid) = tid else { return perform(node, caller, name, None, kind?, give_up).await };
+    let (caller, tid) = node.invited(caller, tid)?;
+    let work = async {
+        node.check_owner(&caller, tid).await?;
+        let answer = async { perform(node, &caller, name, Some(tid), kind?, give_up).await };
+        match answer.await {
+            Err(refusal) => Err(fail(node, tid, refusal).await),
+            answer => answer,
+        }
+    };
+    // Kept out of line, so that the calls with no transaction have a small task.
+    Box::pin(work).await
+}
 
-impl SessionCalls {
-    pub(crate) fn dispatch(
-        &self,
-        _: &Arc<Node>,
-        _: &crate::access::Caller,
-        _: betroth_api::v1::QueueCall,
-        ticket: crate::server::Ticket,
-    ) {
-        ticket.answer(Err(betroth_commit::Refusal::Invalid(
-            "this node does not know that request".into(),
-        )));
+async fn perform(
+    node: &Arc<Node>,
+    caller: &Caller,
+    name: &str,
+    tid: Option<Tid>,
+    kind: Kind,
+    give_up: impl Future<Output = ()>,
+) -> Answer {
+    let said = match kind {
+        Kind::Enqueue(enqueue) => {
+            caller.may(Need::Queue(name))?;
+            messages::ask(node, caller, name, tid, wire::enqueue(enqueue.messages)?).await?
+        }
+        Kind::Publish(publish) => {
+            caller.may(Need::Queue(name))?;
+            messages::publish(node, caller, name, tid, wire::enqueue(publish.messages)?).await?
+        }
+        Kind::Dequeue(dequeue) => {
+            messages::dequeue(node, caller, name, tid, dequeue, give_up).await?
+        }
+        _ if tid.is_some() => {
+            let why = "only an enqueue, a publish or a dequeue can be part of a transaction";
+            return Err(Refusal::Invalid(why.to_owned()));
+        }
+        Kind::Watch(watch) => {
+            caller.may(Need::ReadQueue(name))?;
+            messages::watch(node, name, watch, give_up).await?
+        }
+        Kind::Peek(peek) => {
+            caller.may(Need::ReadQueue(name))?;
+            messages::ask(node, caller, name, None, wire::peek(peek)?).await?
+        }
+        other => return Box::pin(admin::serve(node, caller, name, other)).await,
+    };
+    Ok(Some(said))
+}
+
+/// Aborts a transaction whose queue work was refused, so that a caller who overlooks the error
+/// cannot commit the rest without it.
+async fn fail(node: &Node, tid: Tid, refusal: Refusal) -> Refusal {
+    if let Refusal::Transaction(commit::Refusal::Aborted(_)) = refusal {
+        return refusal;
     }
+    let failure = Some(format!("a queue call failed: {refusal}"));
+    match node.ask(tid, commit::Request::EndWork { tid, failure }).await {
+        Err(commit::Refusal::Unavailable(_)) => Refusal::Refused(format!(
+            "{refusal}; the transaction is out of reach and was not aborted, so do not commit it"
+        )),
+        // Repeating the call alone would be of no use now.
+        Err(commit::Refusal::Aborted(why)) if wire::is_passing(&refusal) => {
+            commit::Refusal::Aborted(why).into()
+        }
+        _ => refusal,
+    }
+}
+
+/// Runs `work` to its end even if the caller hangs up.
+async fn detached<T: Send + 'static>(
+    work: impl Future<Output = Result<T, Refusal>> + Send + 'static,
+) -> Result<T, Refusal> {
+    tokio::spawn(work).await.unwrap_or(Err(Refusal::Unknown))
 }
