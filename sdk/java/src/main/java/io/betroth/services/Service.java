@@ -20,6 +20,15 @@ public interface Service {
      */
     boolean submit(String requestId, byte[] body);
 
+    /**
+     * As {@link #submit(String, byte[])}. Zero means the default for each setting.
+     *
+     * @param maxAttempts how often to try before the reply is a failure, by default 5
+     * @param timeout for each attempt's transaction, by default the node's
+     * @param keep how long the reply is kept, and its id stays taken, by default a day
+     */
+    boolean submit(String requestId, byte[] body, int maxAttempts, Duration timeout, Duration keep);
+
     /** Reads a queued request's reply, and waits up to {@code wait} while it is pending. */
     ServiceReply reply(String requestId, Duration wait) throws InterruptedException;
 

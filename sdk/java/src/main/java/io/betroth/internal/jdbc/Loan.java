@@ -142,6 +142,8 @@ final class Loan implements Custodian {
     @Override
     public void release(boolean reusable) {
         if (revoked || !reusable) {
+            // The pool closes it only later, and the application may have unwrapped it.
+            SqlBranch.abort(physical);
             discard();
         }
         part = null;

@@ -21,6 +21,7 @@ import io.betroth.services.ServiceServer;
 import java.time.Duration;
 import java.util.Objects;
 import java.util.concurrent.CompletableFuture;
+import java.util.concurrent.TimeUnit;
 import java.util.function.Function;
 
 /** The calls of a service's clients. */
@@ -71,8 +72,17 @@ public record RemoteService(Coordinator coordinator, String name) implements Ser
 
     @Override
     public boolean submit(String requestId, byte[] body) {
-        ServiceSubmit.Builder submit =
-                ServiceSubmit.newBuilder().setService(name).setRequestId(requestId).setBody(ByteString.copyFrom(body));
+        return submit(requestId, body, 0, Duration.ZERO, Duration.ZERO);
+    }
+
+    @Override
+    public boolean submit(String requestId, byte[] body, int maxAttempts, Duration timeout, Duration keep) {
+        if (maxAttempts < 0 || timeout.isNegative() || keep.isNegative()) {
+            throw new IllegalArgumentException("a request's settings cannot be negative");
+        }
+        ServiceSubmit.Builder submit = ServiceSubmit.newBuilder().setService(name).setRequestId(requestId)
+                .setBody(ByteString.copyFrom(body)).setMaxAttempts(maxAttempts)
+                .setTimeoutMs(TimeUnit.MILLISECONDS.convert(timeout)).setKeepMs(TimeUnit.MILLISECONDS.convert(keep));
         Function<String, Request.Builder> request =
                 tid -> request(ServiceCall.newBuilder().setSubmit(submit.setTid(tid)));
         Part part = coordinator.working();
