@@ -142,9 +142,8 @@ pub(super) fn refusal(refusal: queue::Refusal) -> Refusal {
 
 /// Whether `queue` has a message with that request id, and if so whether its put has committed.
 pub(super) async fn find(node: &Node, queue: &str, id: &str) -> Result<Option<bool>, Refusal> {
-    let selector = Selector::Correlation(id.to_owned());
-    match node.ask_queue(queue, Request::Peek { max: 1, selector, after: None }).await {
-        Ok(Reply::Peeked { messages, .. }) => Ok(messages.first().map(|_| true)),
+    match node.ask_queue(queue, Request::Find(id.to_owned())).await {
+        Ok(Reply::Found(found)) => Ok(found),
         Err(queue::Refusal::NoSuchQueue(_)) => Ok(None),
         Ok(_) => Err(Refusal::NotHere),
         Err(other) => Err(refusal(other)),
