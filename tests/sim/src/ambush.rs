@@ -7,9 +7,10 @@ use std::rc::Rc;
 use betroth_cluster::Command;
 use betroth_commit::{self as commit, Envelope, Message, Outcome, Reply, Response, Tid, Vote};
 use betroth_hosting::{Action, TenureId};
+use betroth_queue as queue;
 use betroth_types::{LogId, NodeId};
 
-use crate::clients::crowd_to;
+use crate::clients::{Counter, crowd_to};
 use crate::cluster::{Cluster, Machine};
 use crate::dice::chance;
 use crate::faults::{a_severing, an_ousting, strike};
@@ -57,6 +58,17 @@ impl Ambush {
                 crowd_to(&process.cluster, &process.machine);
                 return Ambush { passage: Passage::Held, blow: Some(Fault::Suspicion) };
             }
+            // The counter's lock must outlast its node, for as long as the commit cannot finish.
+            (
+                Action::Order(
+                    _,
+                    commit::Action::Finish { target, outcome: Outcome::Committed, .. },
+                ),
+                _,
+            ) if world.counter.has(target.xid) && world.befalls(Fault::Ambush, 0.25) => {
+                Counter::database().crash(world.fault_end_us(300 * MS));
+                return Ambush { passage: Passage::Usual, blow: Some(Fault::Kill) };
+            }
             (_, Some(Purpose::Records))
                 if is_on(Fault::IoError) && world.befalls(Fault::Ambush, 0.04) =>
             {
@@ -67,6 +79,7 @@ impl Ambush {
                 _,
             )
             | (_, Some(Purpose::Seal | Purpose::Flush | Purpose::Mark)) => 0.02,
+            (Action::Propose { command: Command::Keep { .. }, .. }, _) => 0.02,
             (_, Some(Purpose::Opening)) => 0.2,
             (_, Some(Purpose::Records | Purpose::Checkpoint)) => 0.04,
             (Action::Order(_, commit::Action::Finish { outcome: Outcome::Committed, .. }), _)
@@ -141,6 +154,22 @@ fn kill_after_early_record(process: &Process, part: Tid) {
         spawn(async move {
             sleep(2 * world.plan.disk_us).await;
             strike(Fault::Kill, &cluster, &machine);
+        });
+    }
+}
+
+/// Strikes a queue's host with a branch open or just prepared.
+pub fn after_queue_answer(process: &Process, answer: &queue::Answer) {
+    let at_worst = match answer {
+        Ok(queue::Reply::Voted(Vote::Yes(_))) => 0.03,
+        Ok(queue::Reply::Dequeued(taken)) if !taken.is_empty() => 0.02,
+        _ => return,
+    };
+    let (world, cluster, machine) = (world(), process.cluster.clone(), process.machine.clone());
+    if world.befalls(Fault::Ambush, at_worst) {
+        spawn(async move {
+            sleep(2 * world.plan.hop_us).await;
+            an_ousting().inspect(|&fault| strike_hard(fault, &cluster, &machine));
         });
     }
 }

@@ -1,5 +1,7 @@
 //! The last checks of a run, on what the disk kept through a power cut.
 
+pub mod queues;
+
 use betroth_commit::{Finding, LogState, Reply, Request, State, Tid};
 use betroth_hosting::CatalogCopy;
 use betroth_sharedlog::dump;

@@ -15,6 +15,7 @@ pub enum Invariant {
     NothingLost,
     WholeTree,
     Damage,
+    ExactlyOnce,
     Locks,
     Progress,
     Space,
@@ -29,6 +30,7 @@ impl fmt::Display for Invariant {
             Invariant::NothingLost => "nothing lost",
             Invariant::WholeTree => "whole tree",
             Invariant::Damage => "damage",
+            Invariant::ExactlyOnce => "exactly once",
             Invariant::Locks => "locks",
             Invariant::Progress => "progress",
             Invariant::Space => "space",
@@ -76,6 +78,18 @@ pub fn write(headline: bool, line: fmt::Arguments<'_>) {
             sink(headline, format!("{seconds:>3}.{us:06} {}", shorten(&line.to_string())));
         }
     });
+}
+
+/// Shows a value that may hold messages, without their bodies.
+pub struct Brief<'a, T>(pub &'a T);
+
+impl<T: fmt::Debug> fmt::Display for Brief<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let text = format!("{:?}", self.0);
+        let mut pieces = text.split("body: b\"");
+        f.write_str(pieces.next().unwrap_or_default())?;
+        pieces.try_for_each(|it| f.write_str(it.split_once("\", ").map_or(it, |(_, rest)| rest)))
+    }
 }
 
 /// Spells each TID in `text` as cluster/log/tenure/sequence.

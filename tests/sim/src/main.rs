@@ -12,6 +12,7 @@ mod journal;
 mod life;
 mod link;
 mod locks;
+mod messages;
 mod network;
 mod node;
 mod oracle;

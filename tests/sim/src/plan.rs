@@ -25,6 +25,8 @@ pub struct Plan {
     pub tree_share: f64,
     /// Whether an operator changes the clusters' members and volumes.
     pub has_changes: bool,
+    /// Whether the first cluster has queues.
+    pub has_queues: bool,
     /// The longest that a message, a disk request and a resource's call usually take.
     pub hop_us: u64,
     pub link_us: u64,
@@ -58,6 +60,12 @@ impl Plan {
         let has_changes = chance(0.25);
         let sizes = [1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5];
         let mut clusters = vec![Shape::draw(&sizes, has_changes)];
+        let has_queues = chance(0.35);
+        if has_queues {
+            let geometry = &mut clusters[0].geometry;
+            geometry.max_logs += 6;
+            geometry.extents += *pick(&[20, 30, 60]);
+        }
         if has_trees && chance(0.55) {
             clusters.push(Shape::draw(&[1, 1, 2, 3, 3], has_changes));
         }
@@ -113,6 +121,7 @@ impl Plan {
             work_gap_us: ((clients as u64 * gap_us) as f64 * (1.0 + 2.0 * tree_share)) as u64,
             tree_share,
             has_changes,
+            has_queues,
             hop_us: spread(100, 3200),
             link_us: spread(MS, 32 * MS),
             disk_us: spread(200, 12_800),

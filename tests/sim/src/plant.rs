@@ -3,6 +3,7 @@
 //! The shipped crates hold none of them. Each one tampers with what passes between a host and the
 //! world, so that the cluster behaves as if it had the bug. No check knows which is on.
 
+mod queues;
 mod trees;
 
 use std::cell::RefCell;
@@ -10,7 +11,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use betroth_cluster::catalog::{self, Base, Catalog, Command, Grant};
-use betroth_commit::{Action, Event, LogState, Record, Refusal, Vote};
+use betroth_commit::{Action, Event, LockOrder, LogState, Record, Refusal, Vote};
 use betroth_hosting::{Answer, TenureId};
 use betroth_sharedlog::format::{Batch, BatchHeader, Kind, Mark, Owner};
 use betroth_sharedlog::{Buffer, IoError, IoOp, Layout, Position, Region};
@@ -52,6 +53,12 @@ counted! {
         AcknowledgeUnlogged = "acknowledge-unlogged",
         NoCanvass = "no-canvass",
         NoGracePeriod = "no-grace-period",
+        LocksNotRestored = "locks-not-restored",
+        QueueNotDurable = "queue-not-durable",
+        BodiesNotKept = "bodies-not-kept",
+        PreparedNotHeld = "prepared-not-held",
+        LostBranchReadOnly = "lost-branch-read-only",
+        EnqueueRepeated = "enqueue-repeated",
     }
 }
 
@@ -107,6 +114,13 @@ impl Plant {
             }
             (Some(Bug::ReleaseTooEarly), &Command::Release { log, tenure, below_ordinal }) => {
                 catalog.apply(&Command::Release { log, tenure, below_ordinal: below_ordinal + 1 })
+            }
+            (Some(Bug::BodiesNotKept), Command::Keep { .. }) => {
+                let mut forged = command.clone();
+                if let Command::Keep { extents, .. } = &mut forged {
+                    extents.pop_first();
+                }
+                catalog.apply(&forged)
             }
             _ => catalog.apply(command),
         };
@@ -190,6 +204,15 @@ impl Plant {
         sessions
     }
 
+    pub fn lock_order(&self, order: LockOrder) -> LockOrder {
+        match order {
+            LockOrder::Restore(_) if self.bug == Some(Bug::LocksNotRestored) => {
+                LockOrder::Restore(Vec::new())
+            }
+            order => order,
+        }
+    }
+
     pub fn io(&self, cluster: &Cluster, request: &mut Request) -> Handling {
         let (Some(bug), layout) = (self.bug, &cluster.layout()) else { return Handling::Durable };
         let Request { by, purpose, op, .. } = request;
@@ -206,6 +229,16 @@ impl Plant {
             }
             (Bug::OpeningNotDurable, Purpose::Opening)
             | (Bug::CommitNotDurable, Purpose::Records) => return Handling::Cached,
+            (Bug::QueueNotDurable, Purpose::Records)
+                if cluster
+                    .raft
+                    .catalog()
+                    .logs
+                    .get(&by.log)
+                    .is_some_and(|it| it.queue.is_some()) =>
+            {
+                return Handling::Cached;
+            }
             (Bug::EarlyRecordIsYes | Bug::AcknowledgeUnlogged, Purpose::Records) => {
                 if let IoOp::Write { data, .. } = op {
                     self.tamper_with_records(bug, layout, data);

@@ -210,6 +210,9 @@ impl Cluster {
             (Command::Activate { log, tenure }, _) => {
                 headline!("c{id} raft: log {log} tenure {tenure} is active");
             }
+            (Command::Keep { extents, .. }, _) if !extents.is_empty() => {
+                journal::saw(Sight::Inherited);
+            }
             _ => {}
         }
         if after.quarantined_extents() > before.quarantined_extents() {
@@ -222,6 +225,7 @@ impl Cluster {
         match *command {
             Command::Activate { log, tenure }
             | Command::Claim { log, tenure, .. }
+            | Command::Keep { log, tenure, .. }
             | Command::Release { log, tenure, .. } => self
                 .raft
                 .catalog()

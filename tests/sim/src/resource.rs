@@ -63,6 +63,10 @@ impl Resource {
         self.branches.borrow().get(&xid).copied()
     }
 
+    pub fn outcome(&self, xid: Xid) -> Option<Outcome> {
+        self.ended.borrow().get(&xid).copied()
+    }
+
     /// Does a branch's work. Returns false if it cannot be done.
     pub fn work(&self, xid: Xid, runner: Runner, writes: bool) -> bool {
         if self.is_away() || self.ended.borrow().contains_key(&xid) {

@@ -61,6 +61,13 @@ async fn story() {
     clients::start_all();
     if world.has_lockers {
         world.clusters.iter().for_each(clients::start_lockers);
+        // A branch that is ended by hand goes behind the lock's back.
+        if world.plan.strength(Fault::HandEnding) == 0.0 {
+            clients::start_counting(&world.clusters[0]);
+        }
+    }
+    if world.plan.has_queues {
+        clients::messaging::start_messaging(&world.clusters[0]);
     }
     sleep_until(world.plan.storm_us - 1).await;
     let cluster = pick(&world.clusters);
@@ -95,7 +102,17 @@ async fn story() {
     }
     world.clusters.iter().for_each(faults::cut_power);
     settle().await;
-    audit::check_damage(&audit::ask_after_all().await).await;
+    if world.plan.has_queues {
+        audit::queues::drain(&world.clusters[0]).await;
+        settle().await;
+    }
+    let findings = audit::ask_after_all().await;
+    if world.plan.has_queues {
+        audit::queues::account(&world.clusters[0]).await;
+        settle().await;
+    }
+    audit::check_damage(&findings).await;
+    world.counter.check();
     world.clusters.iter().for_each(|cluster| audit::read_volume(cluster));
     world.oracle.report_stray_write();
 }

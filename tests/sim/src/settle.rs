@@ -1,8 +1,10 @@
 //! Waits, once faults have stopped, for everything to finish and for space to come back.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use betroth_commit::{Census, Outcome, Reply, Request, State};
+use betroth_commit::{Census, Outcome, Reply, Request, State, Tid};
+use betroth_queue::{self as queue, Stats};
 use betroth_types::{LogId, NodeId};
 
 use crate::clients::{self, Client};
@@ -18,6 +20,9 @@ const LOOK_EVERY_US: u64 = 50 * MS;
 /// The extents that a quiet log may hold: those of its snapshot, of the records that do not yet
 /// pay for another, and of its claim ahead.
 const QUIET_LOG_EXTENTS: usize = 8;
+/// How many times their size a queue's messages may take: two copies, in extents that are partly
+/// dead, and their places in its snapshots.
+const MESSAGE_SPREAD: u64 = 16;
 
 /// Waits for a new transaction to commit at `machine`.
 pub async fn probe(cluster: &Rc<Cluster>, machine: &Machine) {
@@ -93,6 +98,7 @@ fn unsettled_hosting(cluster: &Cluster) -> Option<Violation> {
         let is_hosted = match log.owner {
             Some(owner) if is_present(owner) => host == Some(owner),
             Some(_) if log.active.is_none() => true,
+            None if log.is_vacant() => true,
             _ => host.is_some_and(is_present),
         };
         if !is_hosted {
@@ -118,9 +124,20 @@ fn unsettled_work() -> Option<Violation> {
         return stuck("a client is still waiting".to_owned());
     }
     let mut processes = world.clusters.iter().flat_map(|cluster| cluster.processes());
+    let is_busy = |stats: &Stats| {
+        let Stats { held, unreadable, arriving, open_branches, prepared_branches, .. } = *stats;
+        held + unreadable + arriving + open_branches + prepared_branches > 0
+    };
+    if let Some((name, stats)) = queues(&world.clusters[0]).iter().find(|it| is_busy(it.1)) {
+        return stuck(format!("queue {name} has {stats:?}"));
+    }
     let busy = processes.find(|process| process.report().census.unfinished > 0)?;
     let Census { unfinished, in_doubt, .. } = busy.report().census;
     stuck(format!("{busy} has {unfinished} unfinished transactions, {in_doubt} of them in doubt"))
+}
+
+fn queues(cluster: &Cluster) -> BTreeMap<String, Stats> {
+    cluster.processes().flat_map(|process| process.report().queues).collect()
 }
 
 fn unsettled_space(cluster: &Cluster) -> Option<String> {
@@ -129,14 +146,18 @@ fn unsettled_space(cluster: &Cluster) -> Option<String> {
         return None;
     }
     let catalog = cluster.raft.catalog();
-    let mut extents: Vec<_> = catalog.free.iter().collect();
+    let (mut extents, queues) = (Vec::from_iter(catalog.free.iter()), queues(cluster));
     for (id, log) in &catalog.logs {
         if let Some((tenure, _)) = log.quarantine().next() {
             return Some(format!("tenure {tenure} of log {id} is still in quarantine"));
         }
-        let held: Vec<_> = log.tenures.values().flat_map(|held| &held.extents).collect();
-        if held.len() > QUIET_LOG_EXTENTS {
-            return Some(format!("log {id} holds {} extents", held.len()));
+        let mut held: Vec<_> = log.tenures.values().flat_map(|it| it.extents.clone()).collect();
+        let kept = log.queue.iter().flat_map(|queue| &queue.kept);
+        held.extend(kept.filter(|extent| !held.contains(extent)).collect::<Vec<_>>());
+        let bytes = log.queue_name().and_then(|name| queues.get(name)).map_or(0, |it| it.bytes);
+        let for_messages = (MESSAGE_SPREAD * bytes).div_ceil(cluster.layout().extent_bytes.into());
+        if held.len() > QUIET_LOG_EXTENTS + for_messages as usize {
+            return Some(format!("log {id} holds {} extents, for {bytes} bytes", held.len()));
         }
         extents.extend(held);
     }
@@ -156,15 +177,32 @@ async fn finish_by_hand() {
     let world = world();
     for resource in &world.resources {
         for (xid, _) in resource.unfinished().into_iter().filter(|(_, branch)| branch.prepared) {
-            let (tid, operator) = (xid.tid, Client::of(world.cluster_of(xid.tid)));
-            let reply = operator.ask(tid, Request::Inquire { tid, prepared: true }).await;
-            if matches!(reply, Ok(Reply::Standing(standing)) if standing.state == State::Unknown)
-                && resource.branch(xid).is_some()
-            {
+            if is_forgotten(xid.tid).await && resource.branch(xid).is_some() {
                 journal::saw(Sight::BeyondHistory);
                 headline!("{xid} has outlived the history in {}", resource.name);
                 resource.end(xid, Outcome::Aborted);
             }
         }
     }
+    let cluster = &world.clusters[0];
+    for (name, _) in queues(cluster).iter().filter(|(_, stats)| stats.prepared_branches > 0) {
+        let operator = Client::of(cluster);
+        for &log in cluster.raft.catalog().logs.keys() {
+            let listed = queue::swept(operator.ask_queue(name, queue::Request::Sweep(log)).await);
+            for xid in listed.unwrap_or_default() {
+                if is_forgotten(xid.tid).await {
+                    journal::saw(Sight::BeyondHistory);
+                    headline!("{xid} has outlived the history in queue {name}");
+                    let finish = queue::Request::Finish { xid, outcome: Outcome::Aborted };
+                    _ = operator.ask_queue(name, finish).await;
+                }
+            }
+        }
+    }
+}
+
+async fn is_forgotten(tid: Tid) -> bool {
+    let operator = Client::of(world().cluster_of(tid));
+    let reply = operator.ask(tid, Request::Inquire { tid, prepared: true }).await;
+    matches!(reply, Ok(Reply::Standing(standing)) if standing.state == State::Unknown)
 }

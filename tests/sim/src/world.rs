@@ -5,10 +5,12 @@ use std::rc::Rc;
 
 use betroth_commit::Tid;
 
+use crate::clients::Counter;
 use crate::cluster::Cluster;
 use crate::dice::{chance, pick, spread};
 use crate::journal;
 use crate::link::Link;
+use crate::messages::Messages;
 use crate::oracle::Oracle;
 use crate::plan::Plan;
 use crate::plant::{Bug, Plant};
@@ -28,6 +30,8 @@ pub struct World {
     /// Each transaction that a client is running holds a clone.
     pub busy: Rc<()>,
     pub oracle: Oracle,
+    pub messages: Messages,
+    pub counter: Counter,
     pub plant: Plant,
 }
 
@@ -59,6 +63,8 @@ impl World {
             clients: RefCell::default(),
             busy: Rc::default(),
             oracle: Oracle::default(),
+            messages: Messages::default(),
+            counter: Counter::default(),
             plant: Plant::new(bug),
             plan,
             has_lockers,

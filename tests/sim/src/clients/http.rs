@@ -5,7 +5,7 @@ use std::rc::Rc;
 use betroth_commit::{Committer, Outcome, Refusal, Reply, Request, Runner, State, Tid, Vote, Xid};
 
 use super::services::Role;
-use super::{Client, a_database, manager, outcome_of, think};
+use super::{Client, a_database, manager, messaging, outcome_of, think};
 use crate::cluster::{Cluster, Machine};
 use crate::dice::chance;
 use crate::resource::Connection;
@@ -69,7 +69,7 @@ async fn add_parts(superior: Tid, home: usize) -> bool {
     true
 }
 
-async fn begin(client: &Client, request: Request) -> Option<Tid> {
+pub(super) async fn begin(client: &Client, request: Request) -> Option<Tid> {
     let begun = client.call(async move |node| {
         let own = node.ready.get().ok_or(Refusal::NotHere)?;
         node.ask_here(own.log, request).await
@@ -131,6 +131,7 @@ pub(super) async fn transact(client: Rc<Client>, mut role: Role) {
 async fn work(client: &Client, tid: Tid, writes: f64, connections: &mut Vec<Connection>) -> bool {
     for _ in 0..fastrand::u8(1..=2) {
         let done = match fastrand::u8(..5) {
+            _ if writes > 0.0 && messaging::is_wanted(client) => messaging::work(client, tid).await,
             0 => manager::join(client, tid, chance(writes)).await,
             // A branch of the caller's own always writes.
             choice if choice <= 2 || writes == 0.0 => client.execute(tid, writes).await,
@@ -152,7 +153,7 @@ async fn work(client: &Client, tid: Tid, writes: f64, connections: &mut Vec<Conn
 }
 
 /// A commit whose answer is lost is sent again.
-async fn commit(client: &Client, tid: Tid, prepared: Vec<Xid>) -> Option<Outcome> {
+pub(super) async fn commit(client: &Client, tid: Tid, prepared: Vec<Xid>) -> Option<Outcome> {
     world().oracle.commit_asked(tid);
     let request = Request::Commit { tid, by: Committer::Caller { prepared } };
     let reply = client.ask(tid, request.clone()).await;

@@ -1,9 +1,11 @@
 //! Models of applications. Each starts work at its own pace, however the last is faring.
 
 mod asker;
+mod counter;
 mod http;
 mod locker;
 mod manager;
+pub mod messaging;
 mod operator;
 mod sdk;
 mod services;
@@ -13,6 +15,7 @@ use std::rc::Rc;
 
 use betroth_commit::{Outcome, Refusal, Reply, Request, State, Tid};
 
+pub use self::counter::{Counter, start_counting};
 pub use self::http::{commits_at, crowd_to};
 pub use self::locker::start_lockers;
 pub use self::manager::INQUIRE_EVERY_US;

@@ -12,7 +12,7 @@ use betroth_commit::{
 use futures::future::join_all;
 
 use super::services::Role;
-use super::{Client, a_database, manager, outcome_of, think};
+use super::{Client, a_database, manager, messaging, outcome_of, think};
 use crate::dice::chance;
 use crate::journal::detail;
 use crate::node::Session;
@@ -139,7 +139,9 @@ impl Transaction {
             }
         }
         !involves_node
-            || if fastrand::bool() {
+            || if writes > 0.0 && messaging::is_wanted(&self.client) {
+                messaging::work(&self.client, tid).await
+            } else if fastrand::bool() {
                 manager::join(&self.client, tid, chance(writes)).await
             } else {
                 self.client.execute(tid, writes).await

@@ -10,9 +10,9 @@ use betroth_hosting::{Action, TenureId};
 use futures::channel::oneshot;
 
 use super::{Input, Process, Replied};
-use crate::ambush::{Ambush, Passage};
+use crate::ambush::{self, Ambush, Passage};
 use crate::io::{self, Purpose};
-use crate::journal::{self, Invariant, detail, headline};
+use crate::journal::{self, Brief, Invariant, detail, headline};
 use crate::locks::Held;
 use crate::network;
 use crate::oracle::Question;
@@ -30,11 +30,15 @@ struct Call {
     replier: Option<oneshot::Sender<Replied>>,
 }
 
-type Calls = BTreeMap<CallId, Call>;
+#[derive(Default)]
+struct Calls {
+    to_managers: BTreeMap<CallId, Call>,
+    to_queues: BTreeMap<CallId, oneshot::Sender<betroth_queue::Answer>>,
+}
 
 impl Process {
     pub(super) async fn run_engine(self: Rc<Process>) {
-        let (mut calls, mut actions) = (Calls::new(), Vec::new());
+        let (mut calls, mut actions) = (Calls::default(), Vec::new());
         let (mut tick_us, mut timer) = (now_us() + TICK_US, None);
         loop {
             poll_fn(|context| {
@@ -59,6 +63,7 @@ impl Process {
                     sleep(1).await;
                 }
             }
+            self.answer_for_queues(&mut calls);
             self.ready.set(self.host.borrow().ready());
             self.close_stale_streams();
         }
@@ -67,7 +72,7 @@ impl Process {
     fn round(&self, tick: bool, calls: &mut Calls, actions: &mut Vec<Action>) {
         let (world, mut host) = (world(), self.host.borrow_mut());
         host.set_time(self.time());
-        let mut inbox = self.inbox.borrow_mut();
+        let mut inbox = self.inbox.take();
         for input in inbox.extract_if(.., |input| matches!(input, Input::Io(..))) {
             if let Input::Io(tag, result) = input {
                 host.io_done(tag, result);
@@ -77,18 +82,26 @@ impl Process {
             let catalog = world.plant.catalog(self, self.machine.catalog.borrow().clone());
             host.set_cluster(catalog, self.me(), self.quorate.get());
         }
-        for input in inbox.drain(..) {
+        for input in inbox {
             match input {
                 Input::Request(log, request, replier) => {
                     let call = CallId(serial());
                     detail!("{self}: call {} is {request:?}", call.0);
                     let (tid, question) = (request.tid(), world.oracle.asked(&request));
-                    calls.insert(call, Call { tid, question, asked_us: now_us(), replier });
+                    calls
+                        .to_managers
+                        .insert(call, Call { tid, question, asked_us: now_us(), replier });
                     host.request(call, log, request);
                 }
                 Input::Event(id, event) => {
                     detail!("{self}: tenure {} hears {event:?}", id.tenure);
                     host.event(id, world.plant.event(id, event));
+                }
+                Input::Queue(id, request, replier) => {
+                    let call = CallId(serial());
+                    detail!("{self}: call {}, to {id:?}, is {}", call.0, Brief(&request));
+                    calls.to_queues.insert(call, replier);
+                    host.ask_queue(call, id, request);
                 }
                 Input::Drain(period_ms) => host.drain(period_ms),
                 Input::Proposed(id, answer) => host.proposed(id, answer),
@@ -142,7 +155,9 @@ impl Process {
                 });
             }
             Action::Reply(call, reply) => {
-                let Some(Call { tid, question, asked_us, replier }) = calls.remove(&call) else {
+                let Some(Call { tid, question, asked_us, replier }) =
+                    calls.to_managers.remove(&call)
+                else {
                     let what = format!("{self} answered call {} twice", call.0);
                     return journal::violate(Invariant::Truth, None, what);
                 };
@@ -172,6 +187,7 @@ impl Process {
             Action::Activated(TenureId { log, tenure }) => {
                 headline!("{self} answers for log {log} in tenure {tenure}");
                 journal::saw(Sight::Takeover);
+                world().plant.activated(self, TenureId { log, tenure });
                 let owner = self.cluster.raft.catalog().logs.get(&log).and_then(|log| log.owner);
                 if owner.is_some_and(|owner| owner != self.node) {
                     journal::saw(Sight::Hosting);
@@ -183,6 +199,20 @@ impl Process {
             }
         }
         ambush.spring(self);
+    }
+
+    fn answer_for_queues(&self, calls: &mut Calls) {
+        let answers: Vec<_> =
+            std::iter::from_fn(|| self.host.borrow_mut().poll_queue_answer()).collect();
+        for (call, answer) in answers {
+            detail!("{self}: call {} gets {}", call.0, Brief(&answer));
+            ambush::after_queue_answer(self, &answer);
+            let Some(replier) = calls.to_queues.remove(&call) else {
+                let what = format!("{self} answered call {} twice", call.0);
+                return journal::violate(Invariant::Truth, None, what);
+            };
+            _ = replier.send(answer);
+        }
     }
 
     fn notice_overlap(&self, id: TenureId) {

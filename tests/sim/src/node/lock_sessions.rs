@@ -3,11 +3,12 @@
 use std::rc::Rc;
 
 use betroth_cluster::Command;
+use betroth_hosting::TenureId;
 use betroth_lockmgr::sessions::{Output, Refusal, Reply, Sessions};
 use betroth_types::Member;
 use futures::channel::oneshot;
 
-use super::Process;
+use super::{Input, Process};
 use crate::network;
 use crate::tasks::{MS, sleep};
 use crate::world::world;
@@ -61,7 +62,10 @@ impl Process {
                     drop(self.cluster.propose(&self.machine, Command::LockSession(change), false));
                 }
                 Output::Reply(caller, answer) => drop(caller.send(answer)),
-                Output::Blocking { .. } | Output::Ended { .. } | Output::Event { .. } => {}
+                Output::Event { log, tenure, event } => {
+                    self.give(Input::Event(TenureId { log, tenure }, event));
+                }
+                Output::Blocking { .. } | Output::Ended { .. } => {}
             }
         }
     }

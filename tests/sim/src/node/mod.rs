@@ -4,6 +4,7 @@ mod duties;
 mod engine;
 mod lock_sessions;
 mod orders;
+mod queues;
 mod router;
 mod session;
 
@@ -34,6 +35,7 @@ pub type Replied = Result<Reply, Refusal>;
 pub enum Input {
     Request(LogId, Request, Option<oneshot::Sender<Replied>>),
     Event(TenureId, Event),
+    Queue(TenureId, betroth_queue::Request, oneshot::Sender<betroth_queue::Answer>),
     Drain(u64),
     Proposed(ProposalId, Answer),
     Lock(NodeId, betroth_lockmgr::Message),

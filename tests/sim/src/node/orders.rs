@@ -37,10 +37,14 @@ impl Process {
             return;
         }
         if let Action::Locks(order) = order {
+            let order = world().plant.lock_order(order);
             return self.with_lock_sessions(|sessions| sessions.obey(id.log, id.tenure, order));
         }
         let process = self.clone();
         self.life.spawn(async move {
+            if let Some(event) = process.order_queue(id, &order).await {
+                return process.give(Input::Event(id, event));
+            }
             let event = match order {
                 Action::Prepare(target) => {
                     Event::Voted { xid: target.xid, vote: process.prepare(&target).await }

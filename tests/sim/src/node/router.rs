@@ -15,8 +15,8 @@ use crate::tally::Fault;
 use crate::tasks::{MS, now_us, sleep};
 use crate::world::world;
 
-const PATIENCE_US: u64 = 500 * MS;
-const RETRY_US: u64 = 40 * MS;
+pub(super) const PATIENCE_US: u64 = 500 * MS;
+pub(super) const RETRY_US: u64 = 40 * MS;
 
 fn unavailable() -> Refusal {
     Refusal::Unavailable("no host can be reached".to_owned())

@@ -177,6 +177,13 @@ impl Oracle {
         self.outcome(tid).or((!self.history_may_have_expired()).then_some(Outcome::Aborted))
     }
 
+    /// Once all is over: how the part's own branches ended, if anyone can tell.
+    pub fn fate(&self, tid: Tid) -> Option<Outcome> {
+        let is_unasked = self.working_part(tid).is_some();
+        let outcome = self.outcome(tid).or(is_unasked.then_some(Outcome::Aborted))?;
+        (!self.is_forced(tid, |forced| forced != outcome)).then_some(outcome)
+    }
+
     /// Whether the part was seen with an outcome that is not its tree's.
     pub fn is_damaged(&self, tid: Tid) -> bool {
         let meddled = self.with(tid, |known| known.place.meddled.clone()).unwrap_or_default();
