@@ -107,6 +107,14 @@ impl Plan {
         } else if chance(0.1) {
             transactions.history_ms = spread(500, 4000);
         }
+        let queues = &mut host.queues;
+        // Most bodies must come from the disk.
+        queues.cache_bytes = *pick(&[0, 2 << 10, 64 << 10]);
+        queues.read_ahead_bytes = *pick(&[0, 4 << 10, 64 << 10]);
+        queues.max_unwritten_bytes = *pick(&[2 << 10, 16 << 10, 4 << 20]);
+        queues.max_messages = *pick(&[40, 10_000, 10_000]);
+        queues.compact_after_ms = spread(20, 640);
+        queues.reread_ms = spread(100, 800);
         let clients = fastrand::usize(3..=6);
         let (storm_ms, gap_us) = if is_busy {
             (fastrand::u64(600..=1200), spread(2 * MS, 8 * MS))

@@ -2,10 +2,10 @@
 
 use std::rc::Rc;
 
-use betroth_cluster::catalog::{Base, Command, FoundLog};
-use betroth_hosting::CatalogCopy;
+use betroth_cluster::Command;
+use betroth_hosting::restoration;
 use betroth_sharedlog::format::encode_epoch;
-use betroth_sharedlog::{Layout, LogDump, ReadError, dump};
+use betroth_sharedlog::{Layout, dump};
 use betroth_types::{Epoch, ExtentId, LogId, Tenure};
 
 use super::{RETRY_US, join, wipe};
@@ -70,29 +70,5 @@ async fn fence(cluster: &Cluster, epoch: Epoch) {
 fn read(cluster: &Cluster) -> Option<Vec<Command>> {
     let (layout, disk) = (cluster.layout(), cluster.disk.borrow());
     let dumps = dump(&layout, |offset, len| disk.read(offset, len)).ok()?;
-    let mut copy = CatalogCopy::default();
-    for dump in &dumps {
-        match &dump.newest {
-            Some((_, Err(ReadError::Io(_)))) => return None,
-            Some((_, Ok(contents))) if dump.log == LogId::CATALOG => {
-                copy = CatalogCopy::replay(Some(&contents.snapshot), &contents.records).ok()?;
-            }
-            _ => {}
-        }
-    }
-    let logs = dumps.iter().map(|dump| found(dump, &layout, &copy)).collect();
-    Some(vec![Command::Restore { logs }])
-}
-
-fn found(dump: &LogDump, layout: &Layout, copy: &CatalogCopy) -> FoundLog {
-    let afresh = dump.log == LogId::CATALOG && matches!(dump.newest, Some((_, Err(_))));
-    let base = dump.base(layout).filter(|_| !afresh).map(|base| Base {
-        tenure: base.tenure,
-        first_ordinal: base.first_ordinal,
-        extents: base.extents,
-    });
-    let all = dump.tenures.iter().flat_map(|tenure| tenure.extents.values().copied());
-    let stamped = all.filter(|id| base.as_ref().is_none_or(|base| !base.extents.contains(id)));
-    let owner = copy.nodes.iter().find(|node| node.log == dump.log).map(|node| node.name.clone());
-    FoundLog { log: dump.log, owner: owner.unwrap_or_default(), stamped: stamped.collect(), base }
+    Some(restoration(&layout, &dumps).ok()?.commands)
 }
