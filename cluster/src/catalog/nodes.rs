@@ -108,10 +108,9 @@ impl Catalog {
     fn log_for(&self, volume: VolumeFacts, name: &str) -> Result<LogId, Refusal> {
         let left =
             self.logs.iter().filter_map(|(&id, log)| Some((log.left_by.as_ref()? != name, id)));
-        let new = (self.logs.keys().next_back())
-            .and_then(|last| last.0.checked_add(1))
-            .filter(|&next| u32::from(next) < volume.max_logs)
-            .map(LogId);
+        // A rebuild leaves a gap for each log that was never written.
+        let mut ids = (0..volume.max_logs).map_while(|id| id.try_into().ok().map(LogId));
+        let new = ids.find(|id| !self.logs.contains_key(id));
         left.min().map(|(_, id)| id).or(new).ok_or(Refusal::TooManyLogs { max: volume.max_logs })
     }
 
@@ -185,5 +184,27 @@ impl Catalog {
         let mut needed = self.undrained_writers();
         needed.extend(self.nodes.values().filter(|node| node.up).filter_map(|node| node.writer));
         self.writers.retain(|writer, _| needed.contains(writer));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use betroth_types::{ClusterId, Epoch};
+
+    use super::*;
+    use crate::catalog::{Command, FoundLog};
+
+    #[test]
+    fn a_log_number_that_a_rebuild_did_not_find_is_used_again() {
+        let (cluster, epoch) = (ClusterId(1), Epoch(2));
+        let volume = VolumeFacts { cluster, epoch, extents: 9, max_logs: 3, max_nodes: 9 };
+        let last = FoundLog { log: LogId(2), owner: "a".into(), base: None, stamped: Vec::new() };
+        let mut catalog = Catalog::default();
+        catalog.apply(&volume.found()).unwrap();
+        catalog.apply(&Command::Restore { logs: vec![last] }).unwrap();
+        let mut join = |name, id| catalog.register(volume, name, ["", ""], id, false);
+        assert_eq!(join("a", 1), Ok(Reply::Registered { node: NodeId(1), log: LogId(2) }));
+        assert_eq!(join("b", 2), Ok(Reply::Registered { node: NodeId(2), log: LogId(1) }));
+        assert_eq!(join("c", 3), Err(Refusal::TooManyLogs { max: 3 }));
     }
 }
