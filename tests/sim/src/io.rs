@@ -70,6 +70,12 @@ pub fn submit(process: &Rc<Process>, mut request: Request, passage: Passage) {
     let world = world();
     if let IoOp::Write { data, .. } = &request.op {
         journal::digest(crc32c::crc32c(data).into());
+        let (cluster, log) = (&process.cluster, request.by.log);
+        if cluster.raft.catalog().logs.get(&log).is_some_and(|log| log.queue.is_some())
+            && let Some(batch) = Batch::decode(&cluster.layout(), data)
+        {
+            world.messages.notice_moves(&batch);
+        }
     }
     let handling = world.plant.io(&process.cluster, &mut request);
     let Request { tag, by, purpose, op } = request;

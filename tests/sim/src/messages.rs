@@ -7,7 +7,9 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use betroth_commit::{Outcome, Tid};
-use betroth_queue::{Delivery, Message, MessageId, State};
+use betroth_queue::{Delivery, Message, MessageId, Record, State};
+use betroth_sharedlog::format::{Batch, Kind};
+use betroth_types::LogId;
 
 use crate::journal::{self, Invariant, detail};
 use crate::oracle::Witness;
@@ -23,6 +25,8 @@ pub struct Messages {
     ids: RefCell<BTreeMap<(String, MessageId), usize>>,
     /// The queues that an operator has tried to delete by force.
     doomed: RefCell<BTreeSet<String>>,
+    /// Each body that has been seen on its way to the disk, by log, id and time of enqueue.
+    written: RefCell<BTreeSet<(LogId, u64, u64)>>,
 }
 
 struct Sent {
@@ -137,6 +141,17 @@ impl Messages {
     pub fn taken(&self, number: usize, deed: Deed) {
         detail!("m{number} is dequeued: {}", show(deed));
         self.sent.borrow_mut()[number].takes.push(deed);
+    }
+
+    /// Counts the bodies that are written for a second time, which only a compaction does.
+    pub fn notice_moves(&self, batch: &Batch) {
+        for fragment in batch.fragments.iter().filter(|it| it.kind != Kind::Snapshot && it.first) {
+            if let Ok(Record::Body(body)) = Record::decode(&fragment.bytes)
+                && !self.written.borrow_mut().insert((batch.owner.log, body.id, body.enqueued_ms))
+            {
+                journal::saw(Sight::Compacted);
+            }
+        }
     }
 
     pub fn doom(&self, queue: &str) {

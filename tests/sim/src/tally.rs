@@ -106,6 +106,7 @@ counted! {
         QueueFull = "enqueue refused for lack of room",
         QueueDeleted = "queue deleted",
         Inherited = "extent with bodies kept past its tenure's use",
+        Compacted = "body moved out of a sparse extent",
         Checkpoint = "checkpoint written",
         ExtentReused = "extent reused",
         Quarantine = "extents quarantined",

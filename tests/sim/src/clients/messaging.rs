@@ -1,16 +1,17 @@
 //! Producers, consumers that move messages into a database, and an operator who keeps the queues.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use betroth_cluster::catalog::{Command, QueueChange, QueueSettings, resource_of_queue};
 use betroth_commit::{self as commit, Tid};
-use betroth_queue::{Answer, Message, Refusal, Reply, Request, Selector, Step};
+use betroth_queue::{Answer, Message, Refusal, Reply, Request, Selector, State, Step};
 
 use super::{Client, http, think};
 use crate::cluster::Cluster;
 use crate::dice::{chance, pick, spread};
-use crate::journal::{self, headline};
+use crate::journal::{self, Invariant, headline};
 use crate::messages::Deed;
 use crate::network::{self, Lost};
 use crate::tally::Sight;
@@ -55,25 +56,27 @@ async fn keep_queues(client: Rc<Client>) {
         ..QueueSettings::default()
     };
     let (has_scratch, mut generation) = (chance(0.4), 0);
+    let mut lacks_scratch = has_scratch;
     while world.is_stormy() {
         let scratch = format!("scratch{generation}");
-        let wanted = [RELAY, INBOX, &scratch].into_iter().take(2 + usize::from(has_scratch));
+        let wanted = [RELAY, INBOX, &scratch].into_iter().take(2 + usize::from(lacks_scratch));
         for name in wanted.filter(|name| !cluster.raft.catalog().queues.contains_key(*name)) {
             let settings = if name == INBOX { inbox.clone() } else { QueueSettings::default() };
             cluster.apply(&Command::Queue(QueueChange::Create { name: name.into(), settings }));
         }
+        // Under its old name, a new queue could not be told from one whose deletion was slow.
+        lacks_scratch &= !cluster.raft.catalog().queues.contains_key(&scratch);
         sleep(25 * MS).await;
-        if has_scratch && chance(0.04) {
+        if has_scratch && !lacks_scratch && chance(0.04) {
             let force = chance(0.7);
             if force {
                 world.messages.doom(&scratch);
             }
             let answer = client.ask_queue(&scratch, Request::Close { force }).await;
-            // Its name is not used again, even if it is only found to have gone.
             if matches!(answer, Ok(_) | Err(Refusal::Unknown | Refusal::NoSuchQueue(_))) {
                 headline!("queue {scratch} is closed: {answer:?}");
                 journal::saw(Sight::QueueDeleted);
-                generation += 1;
+                (generation, lacks_scratch) = (generation + 1, true);
             }
         }
     }
@@ -148,6 +151,11 @@ pub fn note_deliveries(queue: &str, answer: &Answer, take: Option<Deed>) -> Vec<
     let numbers: Vec<_> =
         messages.iter().filter_map(|it| world.messages.shown(queue, it)).collect();
     if let Some(deed) = take {
+        let ready = messages.iter().filter(|it| it.state == State::Ready);
+        if !ready.is_sorted_by_key(|it| (Reverse(it.message.priority), it.id)) {
+            let what = format!("one dequeue from {queue} gives {numbers:?}, out of order");
+            journal::violate(Invariant::ExactlyOnce, None, what);
+        }
         numbers.iter().for_each(|&number| world.messages.taken(number, deed));
     }
     numbers
