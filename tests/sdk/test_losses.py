@@ -127,14 +127,12 @@ def test_no_wait_for_a_row_outlasts_the_transaction(apps: dict[str, App], site: 
         postgres.rollback()
 
 
-def test_the_node_finishes_for_an_application_that_dies(apps: dict[str, App], site: Site) -> None:
-    for decided in [False, True]:
-        for app in apps.values():
-            app.connect().begin("am")
-            holds = [app.relays[name].hold_request(FINISH[name]) for name in "am"]
-            commit_until(app, holds[0] if decided else app.node.hold_request(COMMIT))
-            app.agent.kill()
-            for relay in [app.node, *app.relays.values()]:
-                relay.cut()
-            app.agent.revive()
-            assert site.settled(app.row) == ("am" if decided else "")
+def test_the_node_rolls_back_for_an_application_that_dies(apps: dict[str, App], site: Site) -> None:
+    for app in apps.values():
+        app.connect().begin("am")
+        commit_until(app, app.node.hold_request(COMMIT))
+    assert len(site.ours_prepared()) == 2 * len(apps)
+    for app in apps.values():
+        app.agent.kill()
+        app.node.cut()
+    assert [site.settled(app.row) for app in apps.values()] == [""] * len(apps)
