@@ -10,6 +10,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let files = protox::compile(files.map(|name| format!("betroth/v1/{name}.proto")), ["proto"])?;
     let path = Path::new(&std::env::var("OUT_DIR")?).join("descriptors.bin");
     std::fs::write(path, files.encode_to_vec())?;
-    tonic_prost_build::configure().compile_fds(files)?;
+    tonic_prost_build::configure()
+        .boxed(".betroth.v1.QueueAnswer.kind.queue")
+        .compile_fds(files)?;
     Ok(())
 }

@@ -203,7 +203,7 @@ impl Client {
 
     async fn ask_status(&self, name: &str, kind: Kind) -> Result<QueueStatus, QueueError> {
         match Via::Alone(self).look(name, kind).await? {
-            Some(Said::Queue(queue)) => Ok(status(queue)),
+            Some(Said::Queue(queue)) => Ok(status(*queue)),
             _ => Err(Error::bad_reply().into()),
         }
     }

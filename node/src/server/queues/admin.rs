@@ -44,7 +44,7 @@ pub(super) async fn serve(node: &Arc<Node>, caller: &Caller, name: &str, kind: K
             };
             Said::Topics(Topics { topics: catalog.topics.iter().map(topic).collect() })
         }
-        _ => Said::Queue(show(node, name, SHOW_PATIENCE).await?),
+        _ => Said::Queue(show(node, name, SHOW_PATIENCE).await?.into()),
     }))
 }
 
@@ -73,7 +73,7 @@ async fn change_and_audit(node: &Arc<Node>, caller: &Caller, name: &str, kind: K
         node.audit(caller, action, &format!("{name}{details:.400}{result}")).await;
     }
     match answer {
-        Ok(_) if shows => Ok(Some(Said::Queue(show(node, name, SHOW_PATIENCE).await?))),
+        Ok(_) if shows => Ok(Some(Said::Queue(show(node, name, SHOW_PATIENCE).await?.into()))),
         answer => answer,
     }
 }

@@ -130,7 +130,7 @@ fn messages(said: Option<Said>) -> Answer<QueueMessages> {
 
 fn status(said: Option<Said>) -> Answer<QueueStatus> {
     let Some(Said::Queue(queue)) = said else { return Err(Refusal::Unknown.into()) };
-    Ok(Json(queue.into()))
+    Ok(Json((*queue).into()))
 }
 
 fn count(said: Option<Said>) -> Result<u64, Refusal> {
