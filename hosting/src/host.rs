@@ -300,8 +300,10 @@ impl Host {
             if let Some(queue) = turn.queue() {
                 let stats = queue.stats();
                 if stats.unreadable > 0 {
-                    let why =
-                        format!("{} messages cannot be read; check the disk", stats.unreadable);
+                    let why = format!(
+                        "{} of its messages cannot be read; check the disk",
+                        stats.unreadable
+                    );
                     report.log_problems.insert(id.log, why);
                 }
                 let name = self.catalog.logs.get(&id.log).and_then(catalog::Log::queue_name);

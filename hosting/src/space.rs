@@ -11,6 +11,7 @@ pub(crate) struct Space {
     /// A transaction log's share of the free extents.
     pub share: u32,
     pub for_messages: u32,
+    pub kept_from_queues: u32,
 }
 
 impl Space {
@@ -22,6 +23,7 @@ impl Space {
             free,
             share: free / sharing.max(1) as u32,
             for_messages: catalog.room_for_messages(),
+            kept_from_queues: catalog.extents_kept_from_queues(),
         }
     }
 }

@@ -169,10 +169,10 @@ impl Turn {
         self.opening_extents() <= self.space.free as usize
     }
 
-    /// 0 unless it is running transactions or a queue.
+    /// The free extents that a successor needs. 0 unless it is running transactions or a queue.
     fn opening_extents(&self) -> usize {
         if let Some(queue) = self.queue() {
-            return queue.snapshot_extents() as usize;
+            return (queue.snapshot_extents() + self.space.kept_from_queues) as usize;
         }
         let sector = self.layout.sector_bytes as usize;
         let with_headers = |bytes: usize| (bytes + bytes / 32 + 128).next_multiple_of(sector);

@@ -112,11 +112,20 @@ impl Catalog {
     /// opened, so a volume that active tenures had filled could never be taken over again.
     pub fn claimable_extents(&self, log: LogId, tenure: Tenure, urgent: bool) -> u32 {
         let is_active = self.logs.get(&log).and_then(Log::active_tenure) == Some(tenure);
+        let is_queue = self.logs.get(&log).is_some_and(|log| log.queue.is_some());
         self.free_extents().saturating_sub(match (urgent, is_active) {
             (false, _) => self.reserved_extents(),
             (true, true) => self.reserved_extents() / 2,
+            (true, false) if is_queue => self.extents_kept_from_queues(),
             (true, false) => 0,
         })
+    }
+
+    /// The last of the reserve, in which only the other logs may open. A node that dies may leave
+    /// enough queues to use up all the rest.
+    pub fn extents_kept_from_queues(&self) -> u32 {
+        let others = self.logs.values().filter(|log| log.queue.is_none()).count() as u32;
+        others.min(self.reserved_extents() / 4)
     }
 
     /// The writers with a tenure that has not drained.

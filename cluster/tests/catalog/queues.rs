@@ -125,3 +125,16 @@ fn a_late_copy_of_an_update_does_not_undo_a_later_one() {
     assert!(catalog.apply(&first).is_err());
     assert_eq!(catalog.queues["q"].settings.quota_bytes, 2);
 }
+
+#[test]
+fn a_queues_opening_leaves_the_other_logs_room_for_theirs() {
+    let mut catalog = with_queue();
+    let mut open = |log, upto_ordinal| {
+        catalog.apply(&Command::Grant { log, holder: member(1, 1), after: None }).unwrap();
+        catalog
+            .apply(&Command::Claim { log, tenure: tenure(1), upto_ordinal, urgent: true })
+            .unwrap();
+        catalog.free_extents()
+    };
+    assert_eq!([open(LOG, 99), open(LogId(1), 0), open(LogId(2), 99)], [3, 2, 0]);
+}

@@ -217,7 +217,7 @@ impl Queue {
             oldest_ready_ms: since_ms.map_or(0, |ms| self.now.wall_ms.saturating_sub(ms)),
             open_branches: self.branches.len() as u64,
             prepared_branches: self.store.prepared.len() as u64,
-            waiting: self.watchers.len() as u64,
+            waiting: self.watchers.consumers() as u64,
             enqueued: self.enqueued,
             dequeued: self.dequeued,
         }

@@ -19,6 +19,11 @@ impl Watchers {
         self.calls.len()
     }
 
+    /// Leaves out whoever moves the dead letters.
+    pub fn consumers(&self) -> usize {
+        self.len() - self.calls.range((Want::Exhausted, 0)..=(Want::Exhausted, u64::MAX)).count()
+    }
+
     pub fn add(&mut self, call: CallId, want: Want, deadline_ms: u64) {
         self.serial += 1;
         self.calls.insert((want, self.serial), (call, deadline_ms));

@@ -86,6 +86,8 @@ fn a_message_wakes_one_watcher_and_the_rest_if_that_one_does_not_come() {
     let mut bench = Bench::new();
     let [first, second] = [(); 2].map(|()| bench.send(watch(Selector::Any)));
     let picky = bench.send(watch(Selector::Correlation("x".to_owned())));
+    bench.send(watch(Selector::Exhausted));
+    assert_eq!(bench.stats().waiting, 3);
     bench.ask(put("a")).unwrap();
     assert_eq!((bench.answer(first), bench.answer(second)), (Some(Ok(Reply::Watched(true))), None));
     bench.pass(25);
