@@ -1,10 +1,15 @@
 //! The handle on a cluster.
 
+mod credentials;
+
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tonic::transport::Endpoint;
+pub use credentials::Credentials;
+pub(crate) use credentials::is_denial;
+#[doc(hidden)]
+pub use credentials::{Bearer, Signed, tls_failure};
 
 use crate::link::{Anchor, Purpose, Settings};
 use crate::standing::Standing;
@@ -29,9 +34,15 @@ pub struct Builder {
     endpoints: Vec<String>,
     timeout: Duration,
     search: Duration,
+    credentials: Credentials,
 }
 
 impl Builder {
+    /// The CA and the token, for a secure cluster.
+    pub fn credentials(self, credentials: Credentials) -> Builder {
+        Builder { credentials, ..self }
+    }
+
     /// How long a transaction has from its begin to its commit. The default is 30 s.
     pub fn timeout(self, timeout: Duration) -> Builder {
         Builder { timeout, ..self }
@@ -48,20 +59,12 @@ impl Builder {
         if self.endpoints.is_empty() {
             return Err(Error::Refused("no endpoint was given; name a node as HOST:PORT".into()));
         }
-        let endpoints = self.endpoints.into_iter().map(endpoint).collect::<Result<_, _>>()?;
-        let settings = Settings { endpoints, timeout: self.timeout, search: self.search };
+        let Builder { endpoints, timeout, search, credentials } = self;
+        let endpoint = |name: String| credentials.endpoint(&name).map(|target| (name, target));
+        let endpoints = endpoints.into_iter().map(endpoint).collect::<Result<_, _>>()?;
+        let settings = Settings { endpoints, timeout, search, credentials };
         let anchor = Anchor::open(Arc::new(settings), Purpose::Transactions).await?;
         Ok(Client { anchor: Arc::new(anchor) })
-    }
-}
-
-pub(crate) fn endpoint(name: String) -> Result<(String, Endpoint), Error> {
-    let address = name.strip_prefix("http://").unwrap_or(&name);
-    match Endpoint::from_shared(format!("http://{address}")) {
-        Ok(endpoint) if endpoint.uri().port_u16().is_some() && endpoint.uri().path() == "/" => {
-            Ok((name, endpoint.tcp_nodelay(true)))
-        }
-        _ => Err(Error::Refused(format!("{name:?} is not an endpoint; write it as HOST:PORT"))),
     }
 }
 
@@ -84,6 +87,7 @@ impl Client {
             endpoints: endpoints.into_iter().map(|name| name.as_ref().trim().to_owned()).collect(),
             timeout: Duration::from_secs(30),
             search: Duration::from_secs(10),
+            credentials: Credentials::default(),
         }
     }
 
@@ -142,20 +146,5 @@ impl Client {
     /// transactions abort.
     pub async fn close(&self) {
         self.anchor.close().await;
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::endpoint;
-
-    #[test]
-    fn an_endpoint_is_a_host_and_a_port() {
-        for good in ["127.0.0.1:7401", "[::1]:7401", "http://localhost:7401"] {
-            assert!(endpoint(good.into()).is_ok(), "{good}");
-        }
-        for bad in ["", "localhost", "https://localhost:7401", "localhost:7401/v1", "a b:1"] {
-            assert!(endpoint(bad.into()).is_err(), "{bad}");
-        }
     }
 }

@@ -50,6 +50,10 @@ pub enum Error {
     /// The request is wrong or not allowed. It will fail again until its cause is fixed.
     #[error("{0}")]
     Refused(String),
+    /// The token is missing, revoked or too weak, the transaction is another token's, or the nodes'
+    /// certificates are not trusted.
+    #[error("{0}")]
+    Denied(String),
     /// No node, or no database, could serve the request in time. Try again.
     #[error("{0}")]
     Unavailable(String),
@@ -61,6 +65,7 @@ impl Error {
         match (error.code(), tid) {
             (Code::Aborted, Some(tid)) => Error::Aborted { tid, reason: error.message },
             (Code::Unavailable, _) => Error::Unavailable(error.message),
+            (Code::Denied, _) => Error::Denied(error.message),
             (code, _) => match convert::context_problem(code) {
                 Some(problem) => Error::Context { problem, reason: error.message },
                 None => Error::Refused(error.message),
@@ -80,6 +85,7 @@ impl Error {
             | Error::Damaged { reason, .. }
             | Error::Context { reason, .. }
             | Error::Refused(reason)
+            | Error::Denied(reason)
             | Error::Unavailable(reason) => reason,
         }
     }

@@ -12,10 +12,11 @@ use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout, time
 use tonic::Streaming;
 use tonic::transport::Endpoint;
 
+use crate::client::{is_denial, tls_failure};
 use crate::lease::Leases;
 use crate::session::Session;
 use crate::standing::Doubts;
-use crate::{Error, Tid};
+use crate::{Credentials, Error, Tid};
 
 /// A node sends a frame at least this often.
 const TICK: Duration = Duration::from_millis(250);
@@ -30,6 +31,7 @@ pub(crate) struct Settings {
     pub endpoints: Vec<(String, Endpoint)>,
     pub timeout: Duration,
     pub search: Duration,
+    pub credentials: Credentials,
 }
 
 /// What a link is for.
@@ -122,8 +124,10 @@ impl Link {
         let mut last = None;
         let search = async {
             loop {
-                let settled =
-                    |a: &Attachment| matches!(a, Attachment::Closed) || a.live().is_some();
+                let settled = |a: &Attachment| {
+                    matches!(a, Attachment::Closed | Attachment::Searching(Error::Denied(_)))
+                        || a.live().is_some()
+                };
                 let leases = attachment.wait_for(settled).await.ok()?.clone();
                 let Attachment::Attached(leases) = leases else { return None };
                 let session = leases.session.clone();
@@ -174,7 +178,8 @@ impl Drop for Stream {
 }
 
 fn ended(status: tonic::Status) -> Error {
-    Error::Unavailable(status.message().to_owned())
+    let kind = if is_denial(&status) { Error::Denied } else { Error::Unavailable };
+    kind(status.message().to_owned())
 }
 
 impl Stream {
@@ -244,6 +249,7 @@ impl Driver {
         let mut problems = vec![String::new(); endpoints.len()];
         let mut pause = RETRY_AFTER;
         loop {
+            let mut denials = 0;
             for index in (first..first + endpoints.len()).map(|index| index % endpoints.len()) {
                 let (name, endpoint) = &endpoints[index];
                 let error = match timeout(SILENCE, self.attach(name, endpoint)).await {
@@ -252,7 +258,13 @@ impl Driver {
                     Err(_) => Error::Unavailable("no answer".into()),
                 };
                 problems[index] = format!("{name}: {error}");
-                if let Error::Unavailable(_) = error {
+                denials += usize::from(matches!(error, Error::Denied(_)));
+                if denials == endpoints.len() {
+                    let denial = Error::Denied(problems[index].clone());
+                    self.publish.send_replace(Attachment::Searching(denial));
+                    sleep(SILENCE).await;
+                // One node's denial may be the fault of that node's certificate.
+                } else if let Error::Unavailable(_) | Error::Denied(_) = error {
                     let known = problems.iter().filter(|problem| !problem.is_empty());
                     let all = known.cloned().collect::<Vec<_>>().join("; ");
                     self.publish.send_replace(Attachment::Searching(Error::Unavailable(all)));
@@ -268,8 +280,11 @@ impl Driver {
     }
 
     async fn attach(&self, name: &str, endpoint: &Endpoint) -> Result<Stream, Error> {
-        let channel =
-            endpoint.connect().await.map_err(|error| Error::Unavailable(root_cause(&error)))?;
+        let channel = endpoint.connect().await.map_err(|error| {
+            tls_failure(&error)
+                .map_or_else(|| Error::Unavailable(root_cause(&error)), Error::Denied)
+        })?;
+        let channel = self.settings.credentials.sign(channel);
         let session = Arc::new(Session::new(name.to_owned()));
         let outgoing = Arc::downgrade(&session);
         let outgoing = futures::stream::poll_fn(move |cx| match outgoing.upgrade() {

@@ -35,8 +35,8 @@ struct Work {
     /// Why it can only abort.
     doom: Option<String>,
     rollback_only: bool,
-    /// The node is known to have its deadline.
-    published: bool,
+    /// Set once the node is known to have its deadline.
+    context: Option<String>,
     /// Calls to the node that have had no answer. At the commit, they were given up midway.
     unanswered: u32,
 }
@@ -103,12 +103,13 @@ impl Transaction {
     /// an HTTP header or gRPC metadata, and may be used many times. The first call takes a round trip.
     pub async fn context(&self) -> Result<String, Error> {
         self.check_alive()?;
-        if !self.work(|work| work.published) {
-            self.announce.call_once(|| {});
-            self.ask_in_time(self.announcement()).await?;
-            self.work(|work| work.published = true);
+        if let Some(context) = self.work(|work| work.context.clone()) {
+            return Ok(context);
         }
-        Ok(self.tid.to_string())
+        self.announce.call_once(|| {});
+        let answer = self.ask_in_time(self.announcement()).await?;
+        let Some(reply::Kind::Announced(told)) = answer else { return Err(Error::bad_reply()) };
+        Ok(self.work(|work| work.context.insert(told.context).clone()))
     }
 
     /// Rules out a commit of the whole tree, and lets the work go on until the commit is asked for.
@@ -125,7 +126,7 @@ impl Transaction {
         let Some(reply::Kind::Attached(attached)) = answer else { return Err(Error::bad_reply()) };
         self.deadline =
             Instant::now() + Duration::from_millis(attached.time_left_ms).min(LONGEST_WAIT);
-        self.work(|work| work.published = true);
+        self.work(|work| work.context = Some(attached.context));
         Ok(self)
     }
 

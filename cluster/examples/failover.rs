@@ -75,6 +75,8 @@ async fn run_node(root: &Path, name: &str, member: &str) -> Result<()> {
         writer: WriterId(std::process::id().into()),
         site: Vec::new(),
         timing: Timing::default(),
+        security: None,
+        join_token: None,
     };
     let sectors = Sectors(File::options().read(true).write(true).open(root.join("sectors"))?);
     let cluster = Cluster::start(config, Arc::new(sectors), Arc::new(Deaf)).await?;

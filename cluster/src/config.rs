@@ -2,12 +2,13 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use betroth_types::WriterId;
 
-use crate::StartError;
 use crate::catalog::{VolumeFacts, check_name};
+use crate::{JoinToken, Security, StartError};
 
 /// Keeps the greetings that carry an address within their frame limit.
 const MAX_ADDRESS_BYTES: usize = 300;
@@ -29,6 +30,9 @@ pub struct Config {
     /// Stored with the writer in the catalog. Opaque here.
     pub site: Vec<u8>,
     pub timing: Timing,
+    /// With it, nodes speak mutual TLS, and a joiner must show a token.
+    pub security: Option<Arc<dyn Security>>,
+    pub join_token: Option<JoinToken>,
 }
 
 /// What to do if the data directory does not yet belong to a cluster.

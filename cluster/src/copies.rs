@@ -50,7 +50,9 @@ pub(crate) async fn refuse_twin(
     let last: Option<Start> = read_value(&dir.file(LAST_START))?;
     let Some((place, last)) = place.zip(last) else { return Ok(()) };
     let who = (place.cluster, place.epoch, place.node);
-    if is_running_at(&last.peer_address, who, config.timing.silence).await {
+    if is_running_at(&last.peer_address, who, config.timing.silence, config.security.as_deref())
+        .await
+    {
         return Err(copy(config, format!("the node is running at {}", last.peer_address)));
     }
     Ok(())

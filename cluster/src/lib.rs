@@ -23,10 +23,10 @@ pub use catalog::{Catalog, Command, Refusal, Reply, VolumeFacts};
 pub use config::{Config, FirstStart, Timing};
 pub use error::{CallError, StartError, Unavailable};
 pub use handle::Cluster;
-pub use peer::Handler;
 #[doc(hidden)]
 pub use peer::frame;
 pub use peer::frame::MAX_PAYLOAD_BYTES;
+pub use peer::{Handler, JoinToken, Security, server_name};
 pub use rebuild::Rebuild;
 pub use same_disk::Probe;
 pub use state::State;

@@ -146,6 +146,7 @@ async fn boot(
         is_counted,
         removed,
         timing,
+        security: config.security.clone(),
         caller,
     };
     let peers = Peers::new(local, handler.clone());

@@ -30,8 +30,10 @@ mod witness;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
+pub use access::{Tls, TlsFiles, secrets};
 pub use monitoring::doctor;
 pub use rebuild::{Rebuilt, rebuild};
 pub use server::results_to_json;
@@ -62,6 +64,13 @@ pub struct Config {
     pub wide_area: bool,
     /// How long each write to the volume is held back, for a benchmark.
     pub write_delay: Option<Duration>,
+    /// With it, the node asks every caller for a token.
+    pub tls: Option<Arc<Tls>>,
+    pub join_token_file: Option<PathBuf>,
+    pub operator_token_file: Option<PathBuf>,
+    pub max_connections: usize,
+    /// How many unfinished transactions each log may have.
+    pub max_transactions: usize,
 }
 
 /// How the volume is read and written.

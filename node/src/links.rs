@@ -7,14 +7,17 @@ use std::time::Duration;
 use betroth_api::v1::peers_client::PeersClient;
 use betroth_api::v1::{HelloRequest, HelloResponse};
 use betroth_api::{MAX_RESPONSE_BYTES, describe, root_cause};
+use betroth_client::{Credentials, tls_failure};
 use betroth_cluster::catalog::Peer;
 use betroth_types::ClusterId;
 use futures::future::{BoxFuture, Shared};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use tokio::time::{Instant, interval, timeout};
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::Channel;
 use tonic::{Response, Status};
+
+use crate::access::Tls;
 
 /// A link that has been cut carries nothing, not even a reset, so only pings can tell.
 const PING_INTERVAL: Duration = Duration::from_millis(400);
@@ -37,8 +40,8 @@ pub(crate) struct Connection {
     pub endpoints: Arc<BTreeSet<String>>,
 }
 
-#[derive(Default)]
 pub(crate) struct Links {
+    tls: Option<Arc<Tls>>,
     by_cluster: Mutex<HashMap<ClusterId, Link>>,
 }
 
@@ -49,6 +52,15 @@ struct Link {
 }
 
 impl Links {
+    pub fn new(tls: Option<Arc<Tls>>) -> Links {
+        Links { tls, by_cluster: Mutex::default() }
+    }
+
+    /// As the certificates are now.
+    pub fn credentials(&self) -> Credentials {
+        self.tls.as_ref().map(|tls| tls.to_clusters()).unwrap_or_default()
+    }
+
     fn by_cluster(&self) -> MutexGuard<'_, HashMap<ClusterId, Link>> {
         self.by_cluster.lock().expect("a panic ends the process")
     }
@@ -88,7 +100,7 @@ impl Links {
         link.dial.take_if(|dial| matches!(dial.peek(), Some(Err((_, at))) if at.elapsed() >= REST));
         let start = || {
             let endpoints = peer.endpoints.iter().chain(&*link.learned).cloned().collect();
-            let dial = connect(endpoints, Some(peer.cluster));
+            let dial = connect(endpoints, Some(peer.cluster), self.credentials());
             dial.map(|result| result.map_err(|why| (why, Instant::now()))).boxed().shared()
         };
         link.dial.get_or_insert_with(start).clone()
@@ -99,11 +111,13 @@ impl Links {
 pub(crate) async fn connect(
     mut endpoints: BTreeSet<String>,
     expected: Option<ClusterId>,
+    credentials: Credentials,
 ) -> Result<Connection, String> {
     let mut problems = BTreeSet::new();
     let race = async {
         let (mut attempts, mut rounds) = (FuturesUnordered::new(), interval(REDIAL));
-        let round = || endpoints.iter().map(|endpoint| greet(endpoint.clone(), expected));
+        let round =
+            || endpoints.iter().map(|endpoint| greet(endpoint.clone(), expected, &credentials));
         rounds.tick().await;
         attempts.extend(round());
         loop {
@@ -131,14 +145,17 @@ pub(crate) async fn connect(
 async fn greet(
     endpoint: String,
     expected: Option<ClusterId>,
+    credentials: &Credentials,
 ) -> Result<(Client, HelloResponse), String> {
     let attempt = async {
-        let target = Endpoint::from_shared(format!("http://{endpoint}"))
-            .map_err(|error| root_cause(&error))?
+        let target = credentials
+            .endpoint(&endpoint)
+            .map_err(|error| error.to_string())?
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIMEOUT)
             .keep_alive_while_idle(true);
-        let channel = target.connect().await.map_err(|error| root_cause(&error))?;
+        let failed = |error| tls_failure(&error).unwrap_or_else(|| root_cause(&error));
+        let channel = target.connect().await.map_err(failed)?;
         let mut client = PeersClient::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES);
         let hello = client.hello(HelloRequest {}).await.map_err(|status| describe(&status))?;
         let found = ClusterId(hello.get_ref().cluster);

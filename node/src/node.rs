@@ -24,6 +24,8 @@ pub(crate) struct Node {
     pub managers: Managers,
     pub links: Links,
     pub locks: Locks,
+    pub access: crate::access::Access,
+    pub load: crate::server::Load,
     pub queues: crate::queues::Queues,
     pub services: crate::services::Services,
     pub console: crate::console::Console,

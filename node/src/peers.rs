@@ -48,6 +48,11 @@ pub(crate) enum PeerCall {
         path: Vec<String>,
         limit: usize,
     },
+    /// `Result<(), Refusal>`: whether the token with that name may act on the transaction.
+    CheckOwner {
+        name: String,
+        tid: Tid,
+    },
     Queue(crate::queues::PeerCall),
     Service(crate::services::PeerCall),
     Console(crate::console::PeerCall),
@@ -142,6 +147,7 @@ async fn answer(node: &Arc<Node>, call: PeerCall) -> Bytes {
             encode(&node.managers.deliver_here(&name, verb, xid).await)
         }
         PeerCall::ListLocks { path, limit } => encode(&node.locks.list_here(path, limit).await),
+        PeerCall::CheckOwner { name, tid } => encode(&node.check_owner_here(&name, tid).await),
         PeerCall::Queue(call) => crate::queues::answer(node, call).await,
         PeerCall::Service(call) => crate::services::answer(node, call).await,
         PeerCall::Console(call) => crate::console::answer(node, call).await,

@@ -16,6 +16,7 @@ use bytes::Bytes;
 use prost::Message as _;
 use tokio::time::{Instant, timeout};
 
+use crate::access::{Caller, Need};
 use crate::node::Node;
 use crate::peers::PeerCall;
 use crate::server::envelopes;
@@ -98,10 +99,7 @@ impl Node {
         read_only: bool,
         leased: Option<(SessionId, Tid)>,
     ) -> Result<(Tid, u64), Refusal> {
-        let superior: Tid = context.parse().map_err(|_| {
-            let why = format!("the context {context:.80} is malformed; pass it on unchanged");
-            Refusal::Context(ContextProblem::Malformed, why)
-        })?;
+        let superior = Node::tid_in(context)?;
         if superior.cluster != self.layout.cluster {
             // Only to catch up. The manager says what is wrong with a stranger's context.
             _ = self.peer(superior.cluster).await;
@@ -145,6 +143,18 @@ impl Node {
         self.with_host(tid, |host| self.ask_at(host, tid.log, request.clone())).await
     }
 
+    /// As [`Node::execute`], if the transaction and the resources are the caller's.
+    pub async fn execute_as(
+        self: &Arc<Node>,
+        caller: &Caller,
+        tid: Tid,
+        steps: Vec<v1::Step>,
+    ) -> Result<v1::Results, Refusal> {
+        steps.iter().try_for_each(|step| caller.may(Need::Resource(&step.resource)))?;
+        self.check_owner(caller, tid).await?;
+        self.execute(tid, steps).await
+    }
+
     /// Runs SQL where the transaction is coordinated, whether or not the caller keeps waiting.
     pub async fn execute(
         self: &Arc<Node>,
@@ -185,7 +195,7 @@ impl Node {
         }
     }
 
-    async fn with_host<T, F: Future<Output = Result<T, Refusal>>>(
+    pub async fn with_host<T, F: Future<Output = Result<T, Refusal>>>(
         &self,
         tid: Tid,
         attempt: impl Fn(NodeId) -> F,

@@ -8,16 +8,21 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail};
 use betroth_api::v1::admin_client::AdminClient;
 use betroth_api::v1::{StatusRequest, StatusResponse};
-use betroth_cluster::{Cluster, FirstStart, Probe, Timing, VolumeFacts};
+use betroth_client::{Credentials, tls_failure};
+use betroth_cluster::{Cluster, FirstStart, JoinToken, Probe, Security, Timing, VolumeFacts};
 use betroth_sharedlog::{Backend, Volume};
 use betroth_types::{NodeId, WriterId};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use tracing::info;
+use tonic::Code;
+use tracing::{info, warn};
 
+use crate::access::browsers::Names;
+use crate::access::{self, Access, secrets};
 use crate::engine::Engine;
+use crate::links::Links;
 use crate::node::Node;
 use crate::peers::PeerHandler;
 use crate::{Config, Io, draining, quarantine, server, witness};
@@ -61,6 +66,9 @@ pub(crate) fn new_writer() -> anyhow::Result<WriterId> {
 
 async fn serve(config: Config, terminated: &OnceCell<CancellationToken>) -> anyhow::Result<()> {
     let writer = new_writer()?;
+    if let Some(tls) = &config.tls {
+        tokio::spawn(tls.clone().follow_files());
+    }
     let Some(path) = &config.volume else { return witness::serve(&config, writer).await };
     let volume = Arc::new(Volume::open(path, writer)?);
     // The claim to a volume is one sector, which could be lost. Its logs show as much.
@@ -83,6 +91,14 @@ async fn serve(config: Config, terminated: &OnceCell<CancellationToken>) -> anyh
         Some(address) => address.clone(),
         None => listener.local_addr()?.to_string(),
     };
+    let is_wildcard = config.listen.ip().is_unspecified() && config.advertise.is_none();
+    if !is_wildcard && config.tls.as_ref().is_some_and(|tls| !tls.is_good_for(&address)) {
+        warn!(
+            "the certificate does not name the host of {address}, so clients will refuse it there"
+        );
+    }
+    let is_local = config.listen.ip().to_canonical().is_loopback();
+    let names = if is_local { Names::Local(address.clone()) } else { Names::Any };
 
     let (engine, engine_loop) = Engine::new();
     let handler = Arc::new(PeerHandler::new(engine.clone()));
@@ -97,24 +113,28 @@ async fn serve(config: Config, terminated: &OnceCell<CancellationToken>) -> anyh
         io = %disk.backend(),
         address,
         peer_address = cluster.peer_address(),
+        secure = config.tls.is_some(),
         "started"
     );
     let node = Arc::new(Node {
         name: config.name,
         layout: volume.layout(),
         volume: volume.clone(),
+        access: Access::new(config.tls.clone(), &cluster),
+        load: server::Load::new(config.max_connections),
         cluster,
         engine,
         databases: Default::default(),
         sql: Default::default(),
         managers: Default::default(),
-        links: Default::default(),
+        links: Links::new(config.tls),
         locks: Default::default(),
         queues: Default::default(),
         services: Default::default(),
         console: Default::default(),
     });
     handler.serve(node.clone());
+    tokio::spawn(access::follow_tokens(node.clone()));
     tokio::spawn(crate::locks::run(node.clone()));
     tokio::spawn(crate::queues::run(node.clone()));
     tokio::spawn(crate::forwarding::run(node.clone()));
@@ -125,6 +145,7 @@ async fn serve(config: Config, terminated: &OnceCell<CancellationToken>) -> anyh
     tokio::spawn(crate::managers::announce_takeovers(node.clone()));
     let mut hosting = betroth_hosting::Config::new(betroth_resources::redact);
     hosting.transactions.wide_area = config.wide_area;
+    hosting.transactions.max_transactions = config.max_transactions;
     let (terminated, drained) =
         (terminated.get_or_init(Default::default), CancellationToken::new());
     let stopping = async {
@@ -133,10 +154,15 @@ async fn serve(config: Config, terminated: &OnceCell<CancellationToken>) -> anyh
         drained.cancel();
         sleep(LAST_ANSWERS).await;
     };
+    let providing =
+        access::provide_operator_token(&node, config.operator_token_file, &config.data_dir);
+    let serving =
+        server::serve(node.clone(), listener, names, config.max_connections, drained.cancelled());
     tokio::select! {
         () = stopping => Ok(()),
+        Err(error) = providing => Err(error),
         result = engine_loop.run(node.clone(), disk, hosting) => result.context("cannot wait for the volume"),
-        result = server::serve(node.clone(), listener, drained.cancelled()) => result.context("cannot serve clients"),
+        () = serving => Ok(()),
         result = node.cluster.stopped() => result.map_err(|why| anyhow!(why)),
     }
 }
@@ -166,10 +192,13 @@ pub(crate) async fn cluster_config(
     } else if config.join.is_empty() || Cluster::is_initialized(&config.data_dir) {
         FirstStart::Neither
     } else {
-        let members = ask_members(&config.join).await?.nodes.into_iter();
+        let members = ask_members(config).await?.nodes.into_iter();
         FirstStart::Join(members.filter(|n| n.up && !n.witness).map(|n| n.peer_address).collect())
     };
+    let joins = matches!(first_start, FirstStart::Join(_));
     Ok(betroth_cluster::Config {
+        security: config.tls.clone().map(|tls| tls as Arc<dyn Security>),
+        join_token: if joins { join_token(config)? } else { None },
         name: config.name.clone(),
         data_dir: config.data_dir.clone(),
         address,
@@ -183,17 +212,37 @@ pub(crate) async fn cluster_config(
     })
 }
 
-/// Asks the members at `endpoints`, which may be starting too, until one knows of a node that is up.
-pub(crate) async fn ask_members(endpoints: &[String]) -> anyhow::Result<StatusResponse> {
-    let deadline = Instant::now() + Timing::default().join;
+/// It is needed for the first start alone, so the file may be gone by the next.
+fn join_token(config: &Config) -> anyhow::Result<Option<JoinToken>> {
+    match (&config.tls, &config.join_token_file) {
+        (Some(_), Some(path)) => Ok(Some(JoinToken(secrets::read_token(path)?))),
+        (Some(_), None) => bail!(
+            "joining needs --join-token-file; make one with `betroth token create NAME --role \
+             join --out FILE`"
+        ),
+        (None, _) => Ok(None),
+    }
+}
+
+/// Asks the members to join, which may be starting too, until one knows of a node that is up.
+pub(crate) async fn ask_members(config: &Config) -> anyhow::Result<StatusResponse> {
+    let credentials = match config.tls.as_ref().zip(join_token(config)?) {
+        Some((tls, JoinToken(secret))) => tls.to_members().token(&secret)?,
+        None => Credentials::default(),
+    };
+    let (endpoints, deadline) = (&config.join, Instant::now() + Timing::default().join);
     let mut failure = anyhow!("no answer");
     for endpoint in endpoints.iter().cycle() {
         let ask = async {
-            let mut admin = AdminClient::connect(format!("http://{endpoint}")).await?;
+            let channel = credentials.endpoint(endpoint)?.connect().await?;
+            let mut admin = AdminClient::new(credentials.sign(channel));
             anyhow::Ok(admin.status(StatusRequest {}).await?.into_inner())
         };
         match timeout(Duration::from_secs(3), ask).await {
             Ok(Ok(status)) if status.nodes.iter().any(|n| n.up && !n.witness) => return Ok(status),
+            Ok(Err(error)) if let Some(why) = lasting_refusal(&error) => {
+                bail!("cannot join through {endpoint}: {why}");
+            }
             Ok(Err(error)) => failure = error,
             _ => {}
         }
@@ -207,6 +256,12 @@ pub(crate) async fn ask_members(endpoints: &[String]) -> anyhow::Result<StatusRe
         endpoints.join(", "),
         failure.root_cause()
     )
+}
+
+fn lasting_refusal(error: &anyhow::Error) -> Option<String> {
+    let status = error.downcast_ref::<tonic::Status>();
+    let status = status.filter(|status| status.code() == Code::Unauthenticated);
+    status.map(|status| status.message().to_owned()).or_else(|| tls_failure(error.as_ref()))
 }
 
 pub(crate) struct VolumeProbe(pub Arc<Volume>);

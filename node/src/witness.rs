@@ -17,7 +17,7 @@ pub(crate) async fn serve(config: &Config, writer: WriterId) -> anyhow::Result<(
         Some(recorded) => recorded,
         None => {
             anyhow::ensure!(!config.join.is_empty(), "a new witness needs --join");
-            let status = ask_members(&config.join).await?;
+            let status = ask_members(config).await?;
             let cluster = u64::from_str_radix(&status.cluster, 16).ok().map(ClusterId);
             let epoch = status.volume.and_then(|volume| volume.epoch.try_into().ok()).map(Epoch);
             cluster.zip(epoch).context("the member did not name its cluster")?

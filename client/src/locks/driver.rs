@@ -12,10 +12,11 @@ use futures::StreamExt;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout, timeout_at};
 use tonic::Streaming;
-use tonic::transport::Channel;
 
 use super::LockError;
 use super::ledger::{Heard, Ledger, Shared};
+use crate::client::{is_denial, tls_failure};
+use crate::{Credentials, Signed};
 
 const OPEN_PATIENCE: Duration = Duration::from_secs(10);
 /// A healthy node may itself be waiting for a silent one to be marked down.
@@ -27,16 +28,19 @@ const SILENT_BEATS: u32 = 6;
 /// The id of an `open`, or of the last part of a `reclaim`.
 const ATTACH: u64 = u64::MAX;
 
-type Nodes = Arc<[(String, Channel)]>;
+type Nodes = Arc<[(String, Signed)]>;
 
-pub(super) fn channel(name: &str) -> Result<(String, Channel), LockError> {
-    let (name, endpoint) = crate::client::endpoint(name.to_owned())
-        .map_err(|error| LockError::Refused(error.to_string()))?;
+pub(super) fn channel(
+    name: String,
+    credentials: &Credentials,
+) -> Result<(String, Signed), LockError> {
+    let endpoint =
+        credentials.endpoint(&name).map_err(|error| LockError::Refused(error.to_string()))?;
     let endpoint = endpoint
         .connect_timeout(ATTEMPT_PATIENCE)
         .http2_keep_alive_interval(Duration::from_secs(2))
         .keep_alive_timeout(Duration::from_secs(8));
-    Ok((name, endpoint.connect_lazy()))
+    Ok((name, credentials.sign(endpoint.connect_lazy())))
 }
 
 pub(super) async fn open(
@@ -46,7 +50,7 @@ pub(super) async fn open(
 ) -> Result<(), LockError> {
     let give_up = Instant::now() + OPEN_PATIENCE;
     let open = Kind::Open(Open { ttl_ms: ttl.as_millis().try_into().unwrap_or(u64::MAX) });
-    let mut at = 0;
+    let (mut at, mut denials) = (0, 0);
     loop {
         let sent = Instant::now();
         let attached = attach(&nodes[at].1, &shared, vec![open.clone()]);
@@ -58,6 +62,11 @@ pub(super) async fn open(
                 return Ok(());
             }
             Ok(Err(LockError::Unavailable(problem))) => problem,
+            // One node's denial may be the fault of that node's certificate.
+            Ok(Err(LockError::Denied(problem))) if denials + 1 < nodes.len() => {
+                denials += 1;
+                problem
+            }
             Ok(Err(error)) => return Err(error),
             Err(_) => "no answer".to_owned(),
         };
@@ -70,6 +79,7 @@ pub(super) async fn open(
         }
         at = (at + 1) % nodes.len();
         if at == 0 {
+            denials = 0;
             sleep(RETRY_AFTER).await;
         }
     }
@@ -83,7 +93,7 @@ struct Stream {
 
 /// Sends `first`, and lets the ledger's requests follow once the node has agreed.
 async fn attach(
-    channel: &Channel,
+    channel: &Signed,
     shared: &Arc<Shared>,
     first: Vec<Kind>,
 ) -> Result<(Stream, u64), LockError> {
@@ -135,7 +145,11 @@ fn refusal(refused: lock_reply::Refused) -> LockError {
 }
 
 fn unavailable(status: tonic::Status) -> LockError {
-    LockError::Unavailable(betroth_api::describe(&status))
+    match tls_failure(&status) {
+        Some(why) => LockError::Denied(why),
+        None if is_denial(&status) => LockError::Denied(status.message().to_owned()),
+        None => LockError::Unavailable(betroth_api::describe(&status)),
+    }
 }
 
 struct Driver {
@@ -207,6 +221,7 @@ impl Driver {
     }
 
     async fn reclaim(&mut self) -> Result<Stream, LockError> {
+        let mut denials = 0;
         loop {
             self.at = (self.at + 1) % self.nodes.len();
             self.attempt += 1;
@@ -223,7 +238,11 @@ impl Driver {
                     self.expires = sent + self.ttl;
                     return Ok(stream);
                 }
-                Ok(Err(LockError::Unavailable(_))) | Err(_) => sleep(RETRY_AFTER).await,
+                Ok(Err(LockError::Denied(_))) if denials + 1 < self.nodes.len() => denials += 1,
+                Ok(Err(LockError::Unavailable(_))) | Err(_) => {
+                    denials = 0;
+                    sleep(RETRY_AFTER).await;
+                }
                 Ok(Err(error)) => return Err(error),
             }
         }

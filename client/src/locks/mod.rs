@@ -25,9 +25,8 @@ use std::time::Duration;
 use betroth_lockmgr::MAX_VALUE_BYTES;
 pub use betroth_lockmgr::Mode;
 use tokio::sync::oneshot;
-use tonic::transport::Channel;
 
-use crate::lock;
+use crate::{Credentials, Signed, lock};
 use ledger::{Ledger, Shared};
 
 /// Why a lock call failed.
@@ -49,6 +48,9 @@ pub enum LockError {
     /// The request is wrong, or over a limit.
     #[error("{0}")]
     Refused(String),
+    /// The token is missing, revoked or too weak, or the nodes' certificates are not trusted.
+    #[error("{0}")]
+    Denied(String),
     /// No node opened the session in time.
     #[error("{0}")]
     Unavailable(String),
@@ -68,20 +70,48 @@ pub enum Wait {
 /// The way to a cluster's lock manager. Its sessions share one connection to each node.
 #[derive(Clone, Debug)]
 pub struct LockClient {
-    nodes: Arc<[(String, Channel)]>,
+    nodes: Arc<[(String, Signed)]>,
 }
 
-impl LockClient {
-    /// Each endpoint is a node's `HOST:PORT`, and they are tried in order. Nothing is dialled yet,
-    /// but this must be called within a Tokio runtime.
-    pub fn new(endpoints: impl IntoIterator<Item: AsRef<str>>) -> Result<LockClient, LockError> {
-        let nodes = endpoints.into_iter().map(|name| driver::channel(name.as_ref().trim()));
+/// A [`LockClient`]'s settings.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Builder {
+    endpoints: Vec<String>,
+    credentials: Credentials,
+}
+
+impl Builder {
+    /// The CA and the token, for a secure cluster.
+    pub fn credentials(self, credentials: Credentials) -> Builder {
+        Builder { credentials, ..self }
+    }
+
+    /// Nothing is dialled yet, but this must be called within a Tokio runtime.
+    pub fn build(self) -> Result<LockClient, LockError> {
+        let nodes = self.endpoints.into_iter().map(|name| driver::channel(name, &self.credentials));
         let nodes: Arc<[_]> = nodes.collect::<Result<_, _>>()?;
         if nodes.is_empty() {
             let why = "no endpoint was given; name a node as HOST:PORT";
             return Err(LockError::Refused(why.into()));
         }
         Ok(LockClient { nodes })
+    }
+}
+
+impl LockClient {
+    /// Builds one with the default settings. Each endpoint is a node's `HOST:PORT`, and they are
+    /// tried in order.
+    pub fn new(endpoints: impl IntoIterator<Item: AsRef<str>>) -> Result<LockClient, LockError> {
+        LockClient::builder(endpoints).build()
+    }
+
+    /// Starts from the default settings.
+    pub fn builder(endpoints: impl IntoIterator<Item: AsRef<str>>) -> Builder {
+        Builder {
+            endpoints: endpoints.into_iter().map(|name| name.as_ref().trim().to_owned()).collect(),
+            credentials: Credentials::default(),
+        }
     }
 
     /// Opens a session. Its locks are lost once no node has heard from it for `ttl`, which is from

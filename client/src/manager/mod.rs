@@ -124,8 +124,19 @@ impl Manager {
     ///
     /// The transaction can time out at any moment, so do the branch's work in [`Manager::stage`].
     pub async fn join(&self, tid: Tid) -> Result<Xid, Error> {
+        self.join_context(&tid.to_string()).await
+    }
+
+    /// As [`Manager::join`], by the transaction's [context](crate::Transaction::context). On a
+    /// secure cluster, a transaction that another token began can be joined only so.
+    pub async fn join_context(&self, context: &str) -> Result<Xid, Error> {
+        let tid =
+            context.split_once('.').map_or(context, |(tid, _)| tid).parse().map_err(|_| {
+                let reason = "the context is malformed; pass it on unchanged".to_owned();
+                Error::Context { problem: crate::ContextProblem::Malformed, reason }
+            })?;
         let _joining = self.branches.joining(tid);
-        let join = request::Kind::Join(v1::Join { tid: tid.to_string() });
+        let join = request::Kind::Join(v1::Join { tid: context.to_owned() });
         let Some(reply::Kind::Joined(joined)) = self.anchor.link.ask(join, Some(tid)).await? else {
             return Err(Error::bad_reply());
         };

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 
 use super::join::Application;
 use super::socket::Socket;
-use super::{Lane, Local};
+use super::{JoinToken, Lane, Local, Security};
 use crate::VolumeFacts;
 
 /// The first thing said on any connection.
@@ -28,6 +28,7 @@ pub(super) enum Opening {
         cluster: ClusterId,
         epoch: Epoch,
         application: Application,
+        token: Option<JoinToken>,
     },
     /// Answered with the listener's cluster, epoch and node id.
     Who,
@@ -65,6 +66,11 @@ pub(crate) enum Rejection {
     Removed,
     #[error("one of the two nodes is a witness, which cannot vouch for a volume; use another node")]
     Witness,
+    #[error(
+        "the join token is missing, has expired, or is of another role; make one with `betroth \
+         token create NAME --role join --out FILE`, and give it in --join-token-file"
+    )]
+    JoinToken,
 }
 
 impl Rejection {
@@ -118,9 +124,10 @@ pub(crate) async fn is_running_at(
     address: &str,
     who: (ClusterId, Epoch, NodeId),
     patience: Duration,
+    security: Option<&dyn Security>,
 ) -> bool {
     let asking = async {
-        let mut socket = Socket::connect(address, patience).await?;
+        let mut socket = Socket::connect(address, patience, security).await?;
         socket.say(&Opening::Who).await?;
         socket.hear::<(ClusterId, Epoch, NodeId)>().await
     };
@@ -146,7 +153,8 @@ pub(super) async fn dial(
     lane: Lane,
 ) -> io::Result<Result<(Hello, Socket), Rejection>> {
     // Sooner than the kernel would repeat a lost SYN, so a healed partition is noticed quickly.
-    let mut socket = Socket::connect(address, local.timing.silence / 4).await?;
+    let mut socket =
+        Socket::connect(address, local.timing.silence / 4, local.security.as_deref()).await?;
     socket.say(&Opening::Peer { hello: Hello::of(local), to, lane }).await?;
     let hello: Hello = match hear_answer(&mut socket).await? {
         Ok(hello) => hello,

@@ -4,15 +4,17 @@
 //! read the other's write is the joiner registered.
 
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use betroth_types::{ClusterId, Epoch, NodeId};
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
+use super::JoinToken;
 use super::frame::MAX_PAYLOAD_BYTES;
 use super::handshake::{Opening, Rejection, hear_answer};
 use super::socket::{Socket, malformed};
+use crate::catalog::{AuditEntry, Role, TokenChange};
 use crate::consensus::Consensus;
 use crate::same_disk::Disk;
 use crate::{Command, Config, Refusal, Reply, Timing};
@@ -53,7 +55,7 @@ pub(crate) enum Verdict {
 
 /// How long one conversation may take.
 pub(crate) fn patience(timing: &Timing) -> Duration {
-    2 * timing.handshake() + timing.propose
+    2 * timing.handshake() + 2 * timing.propose
 }
 
 /// The joiner's side.
@@ -64,8 +66,10 @@ pub(crate) async fn apply(
     disk: Option<&Disk>,
 ) -> io::Result<Verdict> {
     let (cluster, epoch) = (config.volume.cluster, config.volume.epoch);
-    let mut socket = Socket::connect(address, config.timing.silence).await?;
-    socket.say(&Opening::Join { cluster, epoch, application: application.clone() }).await?;
+    let mut socket =
+        Socket::connect(address, config.timing.silence, config.security.as_deref()).await?;
+    let (application, token) = (application.clone(), config.join_token.clone());
+    socket.say(&Opening::Join { cluster, epoch, application, token }).await?;
     let Challenge { member, nonce } = match hear_answer(&mut socket).await? {
         Ok(challenge) => challenge,
         Err(rejection) => return Ok(Verdict::Rejected(rejection)),
@@ -91,6 +95,7 @@ pub(super) async fn examine(
     socket: &mut Socket,
     volume: (ClusterId, Epoch),
     application: Application,
+    token: Option<JoinToken>,
 ) -> io::Result<()> {
     let local = &consensus.peers.local;
     let name = &application.name;
@@ -100,6 +105,13 @@ pub(super) async fn examine(
     }
     let Some(same_disk) = &local.same_disk else {
         return socket.say(&Err::<Challenge, _>(Rejection::Witness)).await;
+    };
+    let sponsor = match sponsor(consensus, token).await? {
+        Ok(sponsor) => sponsor,
+        Err(rejection) => {
+            tracing::warn!("refused to let {name:?} join: {rejection}");
+            return socket.say(&Err::<Challenge, _>(rejection)).await;
+        }
     };
     let asking = &mut *socket;
     let proof = same_disk.challenge(|nonce| async move {
@@ -127,5 +139,30 @@ pub(super) async fn examine(
         Ok(Err(refusal)) => Verdict::Refused(refusal),
         Ok(Ok(_)) | Err(_) => Verdict::Unavailable,
     };
-    socket.say(&verdict).await
+    socket.say(&verdict).await?;
+    if let (Verdict::Admitted { .. }, Some(by)) = (verdict, sponsor) {
+        tracing::info!(by, subject = name, "audit: node join");
+        let node = consensus.applied.borrow().nodes.get(&local.node).map(|me| me.name.clone());
+        let (node, action, subject) = (node.unwrap_or_default(), "node join".into(), name.clone());
+        let entry = AuditEntry { wall_ms: wall_ms(), node, by, action, subject };
+        let _ = consensus.propose(Command::Token(TokenChange::Audit(entry.into()))).await;
+    }
+    Ok(())
+}
+
+/// The name of the joiner's token, if this cluster asks for one.
+async fn sponsor(
+    consensus: &Consensus,
+    token: Option<JoinToken>,
+) -> io::Result<Result<Option<String>, Rejection>> {
+    let Some(security) = &consensus.peers.local.security else { return Ok(Ok(None)) };
+    let Some(JoinToken(secret)) = token else { return Ok(Err(Rejection::JoinToken)) };
+    consensus.catch_up().await.map_err(io::Error::other)?;
+    let token = consensus.applied.borrow().tokens.live.get(&security.digest(&secret)).cloned();
+    let token = token.filter(|token| token.role == Role::Join && !token.has_expired(wall_ms()));
+    Ok(token.map(|token| Some(token.name.clone())).ok_or(Rejection::JoinToken))
+}
+
+fn wall_ms() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }

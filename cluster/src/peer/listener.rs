@@ -53,12 +53,13 @@ impl Listener {
     async fn serve(self, stream: TcpStream, slot: Option<OwnedSemaphorePermit>) -> io::Result<()> {
         let Listener { consensus, handler } = self;
         let local = consensus.peers.local.clone();
-        let mut socket = Socket::new(stream)?;
+        let accepting = Socket::accept(stream, local.security.as_deref());
+        let mut socket = timeout(local.timing.handshake(), accepting).await??;
         let (hello, to, lane) = match timeout(local.timing.handshake(), socket.hear()).await? {
             Ok(Opening::Peer { hello, to, lane }) => (hello, to, lane),
-            Ok(Opening::Join { cluster, epoch, application }) => {
+            Ok(Opening::Join { cluster, epoch, application, token }) => {
                 let examining =
-                    join::examine(&consensus, &mut socket, (cluster, epoch), application);
+                    join::examine(&consensus, &mut socket, (cluster, epoch), application, token);
                 return timeout(join::patience(&local.timing), examining).await?;
             }
             Ok(Opening::Who) => {

@@ -13,6 +13,7 @@ pub(crate) mod join;
 mod link;
 mod listener;
 mod outbox;
+mod security;
 mod service;
 mod socket;
 mod version;
@@ -37,6 +38,7 @@ pub(crate) use handshake::is_running_at;
 use health::Health;
 use link::Link;
 pub(crate) use listener::Listener;
+pub use security::{JoinToken, Security, server_name};
 pub use service::Handler;
 
 use crate::same_disk::SameDisk;
@@ -64,6 +66,7 @@ pub(crate) struct Local {
     /// Cancelled when a peer says that this node has been removed.
     pub removed: CancellationToken,
     pub timing: Timing,
+    pub security: Option<Arc<dyn Security>>,
     /// The runtime of the data lane.
     pub caller: Handle,
 }

@@ -1,6 +1,7 @@
-//! Frames on a TCP connection.
+//! Frames on a TCP connection, under TLS if the node is secure.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::time::Duration;
 
 use betroth_types::codec;
@@ -12,9 +13,12 @@ use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
+use tokio_rustls::TlsStream;
+use tokio_util::either::Either;
 
 use super::frame::{self, Frame, Kind, MAX_GREETING_BYTES, MAX_PAYLOAD_BYTES};
 use super::outbox::Outbox;
+use super::security::{Security, server_name};
 use super::version::Versions;
 
 const BUFFER_BYTES: usize = 16 << 10;
@@ -25,25 +29,51 @@ pub(super) fn malformed(problem: impl ToString) -> io::Error {
 }
 
 pub(super) struct Socket {
-    stream: TcpStream,
+    stream: Either<TcpStream, Box<TlsStream<TcpStream>>>,
     buffer: BytesMut,
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream) -> io::Result<Socket> {
+    pub async fn accept(stream: TcpStream, security: Option<&dyn Security>) -> io::Result<Socket> {
         stream.set_nodelay(true)?;
+        let stream = match security {
+            Some(it) => Either::Right(Box::new(it.acceptor().accept(stream).await?.into())),
+            None => Either::Left(stream),
+        };
         Ok(Socket { stream, buffer: BytesMut::new() })
     }
 
-    pub async fn connect(address: &str, patience: Duration) -> io::Result<Socket> {
+    /// `patience` is for TCP's handshake alone.
+    pub async fn connect(
+        address: &str,
+        patience: Duration,
+        security: Option<&dyn Security>,
+    ) -> io::Result<Socket> {
         let addresses: Vec<_> = tokio::net::lookup_host(address).await?.collect();
-        Socket::new(timeout(patience, TcpStream::connect(&addresses[..])).await??)
+        let stream = timeout(patience, TcpStream::connect(&addresses[..])).await??;
+        stream.set_nodelay(true)?;
+        let stream = match security {
+            Some(security) => {
+                let stream = security.connector().connect(server_name(address)?, stream).await?;
+                Either::Right(Box::new(stream.into()))
+            }
+            None => Either::Left(stream),
+        };
+        Ok(Socket { stream, buffer: BytesMut::new() })
+    }
+
+    fn tcp(&mut self) -> &mut TcpStream {
+        match &mut self.stream {
+            Either::Left(tcp) => tcp,
+            Either::Right(tls) => tls.get_mut().0,
+        }
     }
 
     pub async fn say(&mut self, greeting: &impl Serialize) -> io::Result<()> {
         let payload = codec::encode(greeting).into();
         let frame = Frame { kind: Kind::Greeting, id: Versions::OURS.to_id(), payload };
-        self.stream.write_all(&[&frame.header()[..], &frame.payload].concat()).await
+        self.stream.write_all(&[&frame.header()[..], &frame.payload].concat()).await?;
+        self.stream.flush().await
     }
 
     /// Reads a step of a handshake. The error is `Unsupported` if the two ends share no version.
@@ -83,7 +113,7 @@ impl Socket {
         idle: Duration,
         mut receive: impl FnMut(Frame) -> io::Result<()>,
     ) -> io::Result<()> {
-        let (mut reader, writer) = self.stream.split();
+        let (mut reader, writer) = tokio::io::split(&mut self.stream);
         let buffer = &mut self.buffer;
         let reading = async {
             loop {
@@ -119,14 +149,17 @@ impl Socket {
 
     /// Runs `work` with this socket on another runtime, until it ends or this future is dropped.
     pub async fn move_to<F: Future<Output = io::Result<()>> + Send>(
-        self,
+        mut self,
         runtime: &Handle,
         work: impl FnOnce(Socket) -> F + Send + 'static,
     ) -> io::Result<()> {
-        let (stream, buffer) = (self.stream.into_std()?, self.buffer);
+        // A stream stays with the runtime that made it, and TLS cannot be taken off one.
+        let copy = self.tcp().as_fd().try_clone_to_owned()?;
         let mut task = JoinSet::new();
-        let moved =
-            async move { work(Socket { stream: TcpStream::from_std(stream)?, buffer }).await };
+        let moved = async move {
+            *self.tcp() = TcpStream::from_std(copy.into())?;
+            work(self).await
+        };
         task.spawn_on(moved, runtime);
         task.join_next().await.unwrap_or(Ok(Ok(())))?
     }
@@ -136,9 +169,11 @@ async fn fill(stream: &mut (impl AsyncRead + Unpin), buffer: &mut BytesMut) -> i
     if buffer.capacity() - buffer.len() < BUFFER_BYTES / 8 {
         buffer.reserve(BUFFER_BYTES);
     }
-    match stream.read_buf(buffer).await? {
-        0 => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the connection was closed")),
-        _ => Ok(()),
+    match stream.read_buf(buffer).await {
+        Ok(1..) => Ok(()),
+        // Frames have their own lengths, so an end without TLS's farewell cuts nothing short unseen.
+        Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error),
+        _ => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the connection was closed")),
     }
 }
 
@@ -158,7 +193,7 @@ mod tests {
             let mut peer = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
             peer.write_all(&[ping.header(), bad, ping.header()].concat()).await.unwrap();
 
-            let socket = Socket::new(listener.accept().await.unwrap().0).unwrap();
+            let socket = Socket::accept(listener.accept().await.unwrap().0, None).await.unwrap();
             let mut received = Vec::new();
             let receive = |frame| {
                 received.push(frame);

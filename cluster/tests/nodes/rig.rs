@@ -100,6 +100,8 @@ impl Rig {
             writer: WriterId(getrandom::u64().unwrap()),
             site: name.into(),
             timing: Timing { join: PATIENCE, ..Timing::default() },
+            security: None,
+            join_token: None,
         }
     }
 

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use betroth_api::MAX_RESPONSE_BYTES;
 use betroth_api::v1::admin_client::AdminClient;
-use betroth_client::Client;
+use betroth_client::{Client, Signed, tls_failure};
 use tokio::time::{Instant, sleep, timeout};
-use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Response, Status};
 
+use super::credentials;
 use super::exit::Failure;
 
 /// Long enough for a node to start, or for a takeover to end.
@@ -34,7 +34,7 @@ impl Admin {
     /// cluster more than once.
     pub async fn call<T>(
         &self,
-        mut call: impl AsyncFnMut(AdminClient<Channel>) -> Result<Response<T>, Status>,
+        mut call: impl AsyncFnMut(AdminClient<Signed>) -> Result<Response<T>, Status>,
     ) -> Result<T, Failure> {
         self.call_on_channel(async |channel| call(admin_client(channel)).await).await
     }
@@ -42,21 +42,31 @@ impl Admin {
     /// As [`Admin::call`], for any service.
     pub async fn call_on_channel<T>(
         &self,
-        mut call: impl AsyncFnMut(Channel) -> Result<Response<T>, Status>,
+        mut call: impl AsyncFnMut(Signed) -> Result<Response<T>, Status>,
     ) -> Result<T, Failure> {
+        credentials::get()?;
         let give_up = Instant::now() + PATIENCE;
         loop {
-            let mut problems = Vec::new();
+            let (mut problems, mut denial) = (Vec::new(), None);
             for endpoint in &self.endpoints {
                 match attempt(endpoint, &mut call).await {
                     Ok(answer) => return Ok(answer),
                     Err(status) if status.code() == Code::Unavailable => {
                         problems.push(format!("{endpoint}: {}", status.message()));
                     }
+                    // It may be the fault of that node's certificate.
+                    Err(status)
+                        if status.code() == Code::Unauthenticated
+                            && Some(endpoint) != self.endpoints.last() =>
+                    {
+                        denial = Some(refusal(endpoint, &status));
+                    }
                     Err(status) => return Err(refusal(endpoint, &status)),
                 }
             }
-            if Instant::now() >= give_up {
+            if let Some(denial) = denial {
+                return Err(denial);
+            } else if Instant::now() >= give_up {
                 return Err(no_node(&problems.join("; ")));
             }
             sleep(RETRY_INTERVAL).await;
@@ -66,12 +76,15 @@ impl Admin {
 
 /// Opens an SDK session.
 pub async fn session(endpoints: &[String]) -> Result<Client, Failure> {
-    Client::connect(endpoints).await.map_err(|error| match error {
-        betroth_client::Error::Unavailable(why) => {
-            let advice = "Name nodes in --endpoints or BETROTH_ENDPOINTS";
-            Failure::new("unavailable", format!("{why}. {advice}"))
+    Client::builder(endpoints).credentials(credentials::get()?).connect().await.map_err(|error| {
+        match error {
+            betroth_client::Error::Unavailable(why) => {
+                let advice = "Name nodes in --endpoints or BETROTH_ENDPOINTS";
+                Failure::new("unavailable", format!("{why}. {advice}"))
+            }
+            betroth_client::Error::Denied(why) => Failure::new("denied", why),
+            error => error.into(),
         }
-        error => error.into(),
     })
 }
 
@@ -83,18 +96,18 @@ fn no_node(problems: &str) -> Failure {
 /// One attempt. Whatever goes wrong on the way to the node is `Unavailable`.
 pub async fn call_at<T>(
     endpoint: &str,
-    call: impl AsyncFnOnce(AdminClient<Channel>) -> Result<Response<T>, Status>,
+    call: impl AsyncFnOnce(AdminClient<Signed>) -> Result<Response<T>, Status>,
 ) -> Result<T, Status> {
     attempt(endpoint, async |channel| call(admin_client(channel)).await).await
 }
 
-fn admin_client(channel: Channel) -> AdminClient<Channel> {
+fn admin_client(channel: Signed) -> AdminClient<Signed> {
     AdminClient::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES)
 }
 
 async fn attempt<T>(
     endpoint: &str,
-    call: impl AsyncFnOnce(Channel) -> Result<Response<T>, Status>,
+    call: impl AsyncFnOnce(Signed) -> Result<Response<T>, Status>,
 ) -> Result<T, Status> {
     match timeout(CALL_TIMEOUT, call(connect(endpoint).await?)).await {
         Ok(Ok(response)) => Ok(response.into_inner()),
@@ -104,13 +117,19 @@ async fn attempt<T>(
     }
 }
 
-pub async fn connect(endpoint: &str) -> Result<Channel, Status> {
-    let target = Endpoint::from_shared(format!("http://{endpoint}"))
+pub async fn connect(endpoint: &str) -> Result<Signed, Status> {
+    let credentials = credentials::get().map_err(|why| Status::unauthenticated(why.to_string()))?;
+    let target = credentials
+        .endpoint(endpoint)
         .map_err(|error| unreachable(&error))?
         .http2_keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_TIMEOUT);
     match timeout(CONNECT_TIMEOUT, target.connect()).await {
-        Ok(connected) => connected.map_err(|error| unreachable(&error)),
+        Ok(Ok(channel)) => Ok(credentials.sign(channel)),
+        Ok(Err(error)) => Err(match tls_failure(&error) {
+            Some(why) => Status::unauthenticated(format!("{endpoint}: {why}")),
+            None => unreachable(&error),
+        }),
         Err(_) => Err(Status::unavailable(format!("no connection in {CONNECT_TIMEOUT:?}"))),
     }
 }
@@ -123,7 +142,8 @@ fn refusal(endpoint: &str, status: &Status) -> Failure {
     let code = match status.code() {
         Code::InvalidArgument | Code::OutOfRange => "invalid",
         Code::NotFound => "not_found",
-        Code::FailedPrecondition | Code::AlreadyExists | Code::PermissionDenied => "refused",
+        Code::FailedPrecondition | Code::AlreadyExists => "refused",
+        Code::Unauthenticated | Code::PermissionDenied => "denied",
         Code::ResourceExhausted => "full",
         Code::Unimplemented => {
             let why = "it is not a Betroth node, or is of an older release";

@@ -59,6 +59,7 @@ impl LocalCluster {
         options: &[&str],
     ) -> anyhow::Result<LocalCluster> {
         let dir = make_volume(volume_bytes)?.keep();
+        super::credentials::ignore();
         let mut cluster = LocalCluster { nodes: Vec::new(), dir, kept: false, lifetime };
         // Each port is held until its node starts, so that no connection is given it meanwhile.
         let reserve = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));

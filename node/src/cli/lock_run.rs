@@ -54,6 +54,7 @@ fn failure(error: LockError) -> Failure {
         LockError::TimedOut => "timed_out",
         LockError::Deadlock => "deadlock",
         LockError::Lost(_) => "lock_lost",
+        LockError::Denied(_) => "denied",
         LockError::Unavailable(_) => "unavailable",
         _ => "refused",
     };
@@ -61,7 +62,8 @@ fn failure(error: LockError) -> Failure {
 }
 
 pub async fn run(args: Args, endpoints: &[String]) -> anyhow::Result<Exit> {
-    let client = LockClient::new(endpoints).map_err(failure)?;
+    let client = LockClient::builder(endpoints).credentials(super::credentials::get()?);
+    let client = client.build().map_err(failure)?;
     let session = client.session(args.ttl).await.map_err(failure)?;
     let mut signals = signals()?;
     let wait = match args.timeout {

@@ -2,16 +2,21 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use betroth::{Tls, TlsFiles};
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
 
 use super::admin::Admin;
-use super::exit::Exit;
+use super::exit::{Exit, Failure};
 use super::output::Output;
-use super::{address, block_on, leaving};
+use super::{address, block_on, credentials, leaving};
+
+const SECURITY: &str = "Security";
+const LIMITS: &str = "Limits";
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -90,6 +95,33 @@ pub struct Start {
     /// Die with the parent, whose pid this is. For the nodes that `demo` and `bench` start.
     #[arg(long, hide = true, value_name = "PID")]
     die_with: Option<u32>,
+    /// This node's certificate. With it, the node speaks only TLS and asks every caller for a token
+    #[arg(long, value_name = "FILE", help_heading = SECURITY)]
+    tls_cert: Option<PathBuf>,
+    /// The key of --tls-cert
+    #[arg(long, value_name = "FILE", help_heading = SECURITY)]
+    tls_key: Option<PathBuf>,
+    /// The CAs of the other clusters that may be peers of this one
+    #[arg(long, value_name = "FILE", help_heading = SECURITY)]
+    tls_remote_ca: Option<PathBuf>,
+    /// The token that lets this node join. It is read only while the data directory is empty
+    #[arg(long, value_name = "FILE", help_heading = SECURITY)]
+    join_token_file: Option<PathBuf>,
+    /// Make the secret in this file an operator token, and make the file if it is missing
+    #[arg(long, value_name = "FILE", help_heading = SECURITY, conflicts_with = "witness")]
+    operator_token_file: Option<PathBuf>,
+    /// Listen beyond loopback with no TLS, so that whoever reaches the node can do anything
+    #[arg(long, env = "BETROTH_INSECURE", help_heading = SECURITY)]
+    #[arg(value_parser = clap::builder::BoolishValueParser::new())]
+    insecure: bool,
+    /// How many clients may be connected at once
+    #[arg(long, value_name = "N", default_value_t = 2048, help_heading = LIMITS)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    max_connections: u32,
+    /// How many of this node's transactions may be unfinished at once
+    #[arg(long, value_name = "N", default_value_t = 100_000, help_heading = LIMITS)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    max_transactions: u32,
     #[command(flatten)]
     logging: super::logging::Args,
 }
@@ -120,6 +152,11 @@ fn start(start: Start) -> anyhow::Result<Exit> {
     }
     super::logging::start(&start.logging)?;
     betroth::run(betroth::Config {
+        tls: tls(&start)?,
+        join_token_file: start.join_token_file,
+        operator_token_file: start.operator_token_file,
+        max_connections: start.max_connections as usize,
+        max_transactions: start.max_transactions as usize,
         name: start.name,
         data_dir: start.data_dir,
         volume: start.volume,
@@ -136,4 +173,38 @@ fn start(start: Start) -> anyhow::Result<Exit> {
         write_delay: start.write_delay,
     })?;
     Ok(Exit::Done)
+}
+
+fn tls(start: &Start) -> anyhow::Result<Option<Arc<Tls>>> {
+    let Start { tls_cert, tls_key, tls_remote_ca, join_token_file, operator_token_file, .. } =
+        start;
+    if let (Some(ca), Some(cert), Some(key)) =
+        (credentials::ca_file(), tls_cert.clone(), tls_key.clone())
+    {
+        let files = TlsFiles { ca, cert, key, remote_ca: tls_remote_ca.clone() };
+        let address = start.peer_advertise.clone().unwrap_or_else(|| start.peer_listen.to_string());
+        return Ok(Some(Tls::load(files, address)?.into()));
+    }
+    const ALL_THREE: &str = "--tls-ca, --tls-cert and --tls-key";
+    let others = [tls_cert, tls_key, tls_remote_ca, join_token_file, operator_token_file];
+    if others.into_iter().any(Option::is_some) {
+        return Err(Failure::usage(format!("a secure node needs all of {ALL_THREE}")).into());
+    }
+    let mut addresses =
+        (!start.witness).then_some(start.listen).into_iter().chain([start.peer_listen]);
+    match addresses.find(|address| !address.ip().to_canonical().is_loopback()) {
+        Some(address) if start.insecure => {
+            tracing::warn!("--insecure: whoever can reach {address} can do anything here");
+        }
+        Some(address) => {
+            let why = format!(
+                "{address} is not a loopback address, so the node needs TLS and tokens; give \
+                 {ALL_THREE} (`betroth cert` makes the files), or --insecure on a network that \
+                 you trust"
+            );
+            return Err(Failure::usage(why).into());
+        }
+        None => {}
+    }
+    Ok(None)
 }

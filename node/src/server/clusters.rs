@@ -32,6 +32,15 @@ impl Gateway {
 
 #[tonic::async_trait]
 impl Peers for Gateway {
+    async fn check_context(
+        &self,
+        call: Request<v1::CheckContextRequest>,
+    ) -> Result<Response<v1::CheckContextResponse>, Status> {
+        self.check_quorate()?;
+        let genuine = self.0.is_genuine(&call.get_ref().context);
+        Ok(Response::new(v1::CheckContextResponse { genuine }))
+    }
+
     async fn hello(
         &self,
         _: Request<v1::HelloRequest>,
@@ -89,9 +98,15 @@ pub(super) async fn add(node: &Node, add: v1::AddPeerRequest) -> Result<v1::Peer
     if !(1..=16).contains(&endpoints.len()) {
         return Err(Refusal::Invalid("give from 1 to 16 of the peer's client addresses".into()));
     }
-    let found = links::connect(endpoints.into_iter().collect(), None).await.map_err(|why| {
+    let found = links::connect(endpoints.into_iter().collect(), None, node.links.credentials());
+    let found = found.await.map_err(|why| {
+        let trust = node
+            .access
+            .is_secure()
+            .then_some(", and each cluster the other's CA in --tls-remote-ca");
         Refusal::Refused(format!(
-            "cannot reach the peer ({why}); give its nodes' --listen addresses"
+            "cannot reach the peer ({why}); give its nodes' --listen addresses{}",
+            trust.unwrap_or_default()
         ))
     })?;
     if found.cluster == node.layout.cluster {

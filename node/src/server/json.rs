@@ -2,13 +2,15 @@
 
 use betroth_api::v1;
 use betroth_api::v1::value::Kind;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use utoipa::ToSchema;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Step {
     resource: String,
+    /// One statement, with `$1`, `$2` and so on for its parameters, or on MariaDB `?`.
     sql: String,
     #[serde(default)]
     params: Option<Vec<Value>>,
@@ -34,12 +36,25 @@ fn param(value: Value) -> v1::Value {
     v1::Value { kind }
 }
 
-pub fn results(results: v1::Results) -> Value {
-    let result = |v1::StepResult { columns, rows, rows_affected }| {
-        let rows: Vec<Value> = rows.into_iter().map(row).collect();
-        json!({ "columns": columns, "rows": rows, "rows_affected": rows_affected })
+#[derive(Serialize, ToSchema)]
+pub(super) struct StepResult {
+    columns: Vec<String>,
+    /// Each is a list of values, in the order of the columns.
+    rows: Vec<Value>,
+    rows_affected: u64,
+}
+
+pub(super) fn step_results(results: v1::Results) -> Vec<StepResult> {
+    let result = |v1::StepResult { columns, rows, rows_affected }| StepResult {
+        columns,
+        rows: rows.into_iter().map(row).collect(),
+        rows_affected,
     };
     results.results.into_iter().map(result).collect()
+}
+
+pub fn results(results: v1::Results) -> Value {
+    json!(step_results(results))
 }
 
 fn row(row: v1::Row) -> Value {

@@ -12,14 +12,18 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::time::timeout;
 use tonic::Status;
 
+use super::load::Share;
+
 /// How often an idle stream shows that the node is alive.
 const HEARTBEAT: Duration = Duration::from_millis(200);
 /// A frame stops growing here, which leaves room for the largest result.
 const FRAME_BYTES: usize = 1 << 20;
 
+// Nearly all are replies, so boxing those would only add an allocation.
+#[allow(clippy::large_enum_variant)]
 enum Outgoing {
-    /// The permit counts the request as in flight until its reply has left.
-    Reply(v1::Reply, OwnedSemaphorePermit),
+    /// The request counts as in flight, and in the node's backlog, until its reply has left.
+    Reply(v1::Reply, OwnedSemaphorePermit, Share),
     Call(v1::Call),
     Recover,
     End(Option<Status>),
@@ -54,8 +58,9 @@ impl Link {
         let _ = self.out.send(outgoing);
     }
 
-    pub fn reply(&self, reply: v1::Reply, permit: OwnedSemaphorePermit) {
-        self.send(Outgoing::Reply(reply, permit));
+    pub fn reply(&self, reply: v1::Reply, permit: OwnedSemaphorePermit, mut share: Share) {
+        share.grow(reply.encoded_len());
+        self.send(Outgoing::Reply(reply, permit, share));
     }
 
     pub fn ask_to_recover(&self) {
@@ -127,7 +132,7 @@ impl Writer {
         let (mut frame, mut bytes) = (v1::NodeFrame::default(), 0);
         while let Some(outgoing) = next {
             match outgoing {
-                Outgoing::Reply(reply, _permit) => {
+                Outgoing::Reply(reply, _permit, _share) => {
                     bytes += reply.encoded_len();
                     frame.replies.push(reply);
                 }

@@ -16,12 +16,14 @@ use futures::stream::BoxStream;
 use tokio::sync::mpsc;
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::access::{self, Need};
 use crate::locks::{self, Caller, Input, Listener, News};
 use crate::node::Node;
 
 /// A client that does not read its replies is not read from. Waits alone cannot fill this.
 const UNREAD_REPLIES: usize = 2 * MAX_WAITING;
 const REPLIES_PER_FRAME: usize = 1024;
+const MAX_RECLAIMED: usize = 1 << 21;
 
 pub(super) struct Service(Arc<Node>);
 
@@ -39,9 +41,11 @@ impl Locks for Service {
         &self,
         request: Request<Streaming<LockRequests>>,
     ) -> Result<Response<Self::SessionStream>, Status> {
-        let new_id = locks::new_session_id().map_err(status)?;
+        let who = access::Caller::of(&request);
+        let new_id = who.brand(locks::new_session_id().map_err(status)?);
         let (news, heard) = mpsc::channel(UNREAD_REPLIES);
-        let reader = Reader { node: self.0.clone(), news, new_id, bound: None, held: Vec::new() };
+        let reader =
+            Reader { node: self.0.clone(), who, news, new_id, bound: None, held: Vec::new() };
         tokio::spawn(reader.run(request.into_inner()));
         let frames = futures::stream::unfold(heard, async move |mut heard| {
             let mut news = Vec::new();
@@ -59,13 +63,18 @@ impl Locks for Service {
         &self,
         request: Request<ListLocksRequest>,
     ) -> Result<Response<ListLocksResponse>, Status> {
+        let who = access::Caller::of(&request);
         let ListLocksRequest { path, limit } = request.into_inner();
-        locks::list(&self.0, path, limit as usize).await.map(Response::new).map_err(status)
+        let mut listed = locks::list(&self.0, path, limit as usize).await.map_err(status)?;
+        let is_visible = |root: &String| who.may(Need::ReadLock(root)).is_ok();
+        listed.locks.retain(|lock| lock.path.first().is_some_and(is_visible));
+        Ok(Response::new(listed))
     }
 }
 
 struct Reader {
     node: Arc<Node>,
+    who: access::Caller,
     news: mpsc::Sender<News>,
     new_id: LockSessionId,
     /// The session and attempt that this stream is for.
@@ -118,7 +127,12 @@ impl Reader {
                 Ok(Step::Open(open.ttl_ms))
             }
             (Some(Kind::Reclaim(reclaim)), None) => {
+                self.who.check_lock_session(LockSessionId(reclaim.session)).map_err(denied)?;
+                if self.held.len() + reclaim.locks.len() > MAX_RECLAIMED {
+                    return Err(Refusal::Full("the reclaim has more locks than a node may hold"));
+                }
                 for lock in reclaim.locks {
+                    check_scope(&self.who, lock.parent, &lock.name).map_err(denied)?;
                     self.held.push(held(lock)?);
                 }
                 if reclaim.more {
@@ -128,11 +142,29 @@ impl Reader {
                 self.bound = Some((LockSessionId(reclaim.session), reclaim.attempt));
                 Ok(Step::Reclaim(LockSessionId(reclaim.session), reclaim.attempt))
             }
-            (Some(kind), Some((session, attempt))) => Ok(Step::Call(session, attempt, call(kind)?)),
+            (Some(kind), Some((session, attempt))) => {
+                if let Kind::Acquire(acquire) = &kind {
+                    check_scope(&self.who, acquire.parent, &acquire.name).map_err(denied)?;
+                }
+                Ok(Step::Call(session, attempt, call(kind)?))
+            }
             (Some(_), None) => Err(Refusal::Invalid("open or reclaim a session first".into())),
             (None, _) => Err(Refusal::Invalid("this node does not know the request".into())),
         }
     }
+}
+
+/// A child is within its parent's scope.
+pub(super) fn check_scope(
+    who: &access::Caller,
+    parent: Option<u64>,
+    name: &str,
+) -> Result<(), betroth_commit::Refusal> {
+    parent.map_or_else(|| who.may(Need::Lock(name)), |_| Ok(()))
+}
+
+fn denied(denial: betroth_commit::Refusal) -> Refusal {
+    Refusal::Invalid(denial.to_string())
 }
 
 enum Step {

@@ -13,12 +13,15 @@ use axum::{Json, Router};
 use betroth_lockmgr::sessions::{Call, Held, Refusal, Reply};
 use betroth_lockmgr::{Mode, Value as Block};
 use betroth_types::LockSessionId;
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use tokio::time::timeout;
+use utoipa::ToSchema;
 
-use super::http::{Body, Failure};
+use super::http::{Body, ErrorBody, Failure};
+use super::locks::check_scope;
+use crate::access;
+use crate::access::secrets::hex;
 use crate::locks::{self, Caller, Input, Listener};
 use crate::node::Node;
 
@@ -28,7 +31,11 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// A third of the shortest time to live.
 const KEEP_ALIVE_WHILE_WAITING: Duration = Duration::from_millis(333);
 
-type Answer = Result<Json<Value>, Failure>;
+type Answer = Result<Response, Failure>;
+
+#[derive(utoipa::OpenApi)]
+#[openapi(paths(open, reclaim, keep_alive, close, acquire, convert, cancel, release))]
+pub(super) struct Api;
 
 pub(super) fn routes() -> Router<Arc<Node>> {
     Router::new()
@@ -70,7 +77,10 @@ impl<S: Send + Sync> FromRequestParts<S> for SessionInPath {
         let id =
             text.filter(|text| text.len() == 16).and_then(|it| u64::from_str_radix(it, 16).ok());
         let invalid = || Refusal::Invalid("a lock session's id has 16 hexadecimal digits".into());
-        Ok(SessionInPath(LockSessionId(id.ok_or_else(invalid)?)))
+        let id = LockSessionId(id.ok_or_else(invalid)?);
+        let Ok(who) = access::Caller::from_request_parts(parts, state).await;
+        who.check_lock_session(id)?;
+        Ok(SessionInPath(id))
     }
 }
 
@@ -95,7 +105,8 @@ impl FromRequestParts<Arc<Node>> for AtHome {
             None => Err(refuse(Refusal::NotHere)),
             Some(_) if Some(home) == state.me => Ok(AtHome(node.clone(), id)),
             Some(other) => {
-                let to = format!("http://{}{}", other.address, parts.uri.path());
+                let scheme = if node.access.is_secure() { "https" } else { "http" };
+                let to = format!("{scheme}://{}{}", other.address, parts.uri.path());
                 Err((StatusCode::TEMPORARY_REDIRECT, [(header::LOCATION, to)]).into_response())
             }
         }
@@ -105,16 +116,13 @@ impl FromRequestParts<Arc<Node>> for AtHome {
 impl AtHome {
     async fn call(&self, call: Call) -> Answer {
         let ask = |caller| Input::Call { session: self.1, attempt: None, call, caller };
-        Ok(Json(match self.0.locks.ask(ask).await? {
-            Reply::Done => json!({}),
-            Reply::Granted { lock, mode, token, value } => json!({
-                "lock": lock,
-                "mode": name(mode),
-                // As a number, JavaScript would round it.
-                "token": token.to_string(),
-                "value": value.bytes().map(hex),
-            }),
-        }))
+        Ok(match self.0.locks.ask(ask).await? {
+            Reply::Done => Json(Nothing {}).into_response(),
+            Reply::Granted { lock, mode, token, value } => {
+                let (mode, token, value) = (name(mode), token.to_string(), value.bytes().map(hex));
+                Json(LockGranted { lock, mode, token, value }).into_response()
+            }
+        })
     }
 
     fn tell(&self, call: Call) {
@@ -149,10 +157,6 @@ fn mode(text: &str) -> Result<Mode, Refusal> {
     text.parse().map_err(|why: &str| Refusal::Invalid(why.into()))
 }
 
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 fn block(text: Option<String>) -> Result<Option<Block>, Refusal> {
     let digit = |digit: &u8| char::from(*digit).to_digit(16);
     let byte = |pair: &[u8]| Some((digit(pair.first()?)? << 4 | digit(pair.get(1)?)?) as u8);
@@ -161,29 +165,42 @@ fn block(text: Option<String>) -> Result<Option<Block>, Refusal> {
     super::locks::block(bytes.map(|bytes| bytes.ok_or_else(invalid)).transpose()?)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[schema(as = LockSessionOpen)]
 struct Open {
     ttl_ms: Option<u64>,
 }
 
-async fn open(State(node): State<Arc<Node>>, Body(body): Body<Open>) -> Answer {
-    let (session, ttl_ms) = (locks::new_session_id()?, body.ttl_ms.unwrap_or(DEFAULT_TTL_MS));
+/// Open a lock session
+#[utoipa::path(post, path = "/v1/lock-sessions", tag = "locks",
+    operation_id = "lock_session_open",
+    request_body = Open,
+    responses((status = 200, body = LockSessionOpened), (status = "default", body = ErrorBody)))]
+async fn open(
+    State(node): State<Arc<Node>>,
+    who: access::Caller,
+    Body(body): Body<Open>,
+) -> Answer {
+    let (session, ttl_ms) =
+        (who.brand(locks::new_session_id()?), body.ttl_ms.unwrap_or(DEFAULT_TTL_MS));
     let listener = Listener::Mailbox(Default::default());
     let opened = node.locks.ask(|caller| Input::Open { session, ttl_ms, listener, caller });
     timeout(PATIENCE, opened).await.map_err(|_| Refusal::Unavailable)??;
-    Ok(Json(json!({ "session": session.to_string(), "ttl_ms": ttl_ms })))
+    Ok(Json(LockSessionOpened { session: session.to_string(), ttl_ms }).into_response())
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[schema(as = LockSessionReclaim)]
 struct Reclaim {
     attempt: u32,
     locks: Vec<Reclaimed>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[schema(as = LockReclaimed)]
 struct Reclaimed {
     lock: u64,
     parent: Option<u64>,
@@ -192,11 +209,18 @@ struct Reclaimed {
     value: Option<String>,
 }
 
+/// Move a lock session to this node, with the locks that it holds
+#[utoipa::path(post, path = "/v1/lock-sessions/{session}/reclaim", tag = "locks",
+    operation_id = "lock_session_reclaim",
+    params(("session" = String, Path)), request_body = Reclaim,
+    responses((status = 200, description = "Done"), (status = "default", body = ErrorBody)))]
 async fn reclaim(
     State(node): State<Arc<Node>>,
+    who: access::Caller,
     SessionInPath(session): SessionInPath,
     Body(Reclaim { attempt, locks }): Body<Reclaim>,
 ) -> Answer {
+    locks.iter().try_for_each(|lock| check_scope(&who, lock.parent, &lock.name))?;
     let held = locks.into_iter().map(|Reclaimed { lock, parent, name, mode: text, value }| {
         let value = block(value)?.unwrap_or_else(Block::invalid);
         Ok(Held { lock, parent, name, mode: mode(&text)?, value })
@@ -207,28 +231,67 @@ async fn reclaim(
     let moved =
         node.locks.ask(|caller| Input::Reclaim { session, attempt, held, listener, caller });
     timeout(PATIENCE, moved).await.map_err(|_| Refusal::Unavailable)??;
-    Ok(Json(json!({})))
+    Ok(Json(Nothing {}).into_response())
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 struct Nothing {}
 
+#[derive(Serialize, ToSchema)]
+struct LockSessionOpened {
+    session: String,
+    ttl_ms: u64,
+}
+
+#[derive(Serialize, ToSchema)]
+struct LockGranted {
+    lock: u64,
+    mode: String,
+    /// The fencing token, in decimal. As a number, JavaScript would round it.
+    token: String,
+    /// The value block in hexadecimal, or null if it is invalid.
+    value: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct LockNotices {
+    blocking: Vec<LockBlocking>,
+}
+
+/// The lock keeps out a request for this mode.
+#[derive(Serialize, ToSchema)]
+struct LockBlocking {
+    lock: u64,
+    mode: String,
+}
+
+/// Keep a lock session alive, and hear which of its locks keep others out
+#[utoipa::path(post, path = "/v1/lock-sessions/{session}/keep-alive", tag = "locks",
+    operation_id = "lock_session_keep_alive",
+    params(("session" = String, Path)),
+    responses((status = 200, body = LockNotices), (status = "default", body = ErrorBody)))]
 async fn keep_alive(home: AtHome, _: Body<Nothing>) -> Answer {
     let _ = home.call(Call::KeepAlive).await?;
     let (to, mail) = oneshot::channel();
     home.0.locks.give(Input::TakeMail(home.1, to));
     let mail = mail.await.unwrap_or_default().into_iter();
-    let blocking = mail.map(|(lock, mode)| json!({ "lock": lock, "mode": name(mode) }));
-    Ok(Json(json!({ "blocking": Vec::from_iter(blocking) })))
+    let blocking = mail.map(|(lock, mode)| LockBlocking { lock, mode: name(mode) });
+    Ok(Json(LockNotices { blocking: blocking.collect() }).into_response())
 }
 
+/// Release every lock of a session, and end it
+#[utoipa::path(post, path = "/v1/lock-sessions/{session}/close", tag = "locks",
+    operation_id = "lock_session_close",
+    params(("session" = String, Path)),
+    responses((status = 200, description = "Done"), (status = "default", body = ErrorBody)))]
 async fn close(home: AtHome, _: Body<Nothing>) -> Answer {
     home.call(Call::Close).await
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[schema(as = LockAcquire)]
 struct Acquire {
     lock: u64,
     parent: Option<u64>,
@@ -237,14 +300,21 @@ struct Acquire {
     wait_ms: Option<u64>,
 }
 
-async fn acquire(home: AtHome, Body(body): Body<Acquire>) -> Answer {
+/// Take a lock
+#[utoipa::path(post, path = "/v1/lock-sessions/{session}/acquire", tag = "locks",
+    operation_id = "lock_session_acquire",
+    params(("session" = String, Path)), request_body = Acquire,
+    responses((status = 200, body = LockGranted), (status = "default", body = ErrorBody)))]
+async fn acquire(home: AtHome, who: access::Caller, Body(body): Body<Acquire>) -> Answer {
     let Acquire { lock, parent, name, mode: text, wait_ms } = body;
+    check_scope(&who, parent, &name)?;
     let call = Call::Acquire { lock, parent, name, mode: mode(&text)?, wait_ms };
     home.wait_for(call, Call::Cancel { lock }).await
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[schema(as = LockConvert)]
 struct Convert {
     lock: u64,
     mode: String,
@@ -252,29 +322,46 @@ struct Convert {
     value: Option<String>,
 }
 
+/// Change a lock's mode
+#[utoipa::path(post, path = "/v1/lock-sessions/{session}/convert", tag = "locks",
+    operation_id = "lock_session_convert",
+    params(("session" = String, Path)), request_body = Convert,
+    responses((status = 200, body = LockGranted), (status = "default", body = ErrorBody)))]
 async fn convert(home: AtHome, Body(body): Body<Convert>) -> Answer {
     let Convert { lock, mode: text, wait_ms, value } = body;
     let call = Call::Convert { lock, mode: mode(&text)?, wait_ms, write: block(value)? };
     home.wait_for(call, Call::Cancel { lock }).await
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[schema(as = LockCancel)]
 struct Cancel {
     lock: u64,
 }
 
+/// Withdraw a request or a conversion that waits
+#[utoipa::path(post, path = "/v1/lock-sessions/{session}/cancel", tag = "locks",
+    operation_id = "lock_session_cancel",
+    params(("session" = String, Path)), request_body = Cancel,
+    responses((status = 200, description = "Done"), (status = "default", body = ErrorBody)))]
 async fn cancel(home: AtHome, Body(Cancel { lock }): Body<Cancel>) -> Answer {
     home.call(Call::Cancel { lock }).await
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[schema(as = LockRelease)]
 struct Release {
     lock: u64,
     value: Option<String>,
 }
 
+/// Release a lock and its children
+#[utoipa::path(post, path = "/v1/lock-sessions/{session}/release", tag = "locks",
+    operation_id = "lock_session_release",
+    params(("session" = String, Path)), request_body = Release,
+    responses((status = 200, description = "Done"), (status = "default", body = ErrorBody)))]
 async fn release(home: AtHome, Body(Release { lock, value }): Body<Release>) -> Answer {
     home.call(Call::Release { lock, write: block(value)? }).await
 }

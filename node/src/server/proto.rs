@@ -28,11 +28,12 @@ pub(crate) fn prepared_branches(
 /// `leased` is the count that was asked for, if the request was for a lease.
 pub(crate) fn reply(reply: Reply, leased: u32) -> Option<reply::Kind> {
     Some(match reply {
-        Reply::Done | Reply::Transactions { .. } | Reply::Response(_) | Reply::Lock(_) => {
+        Reply::Done
+        | Reply::Attached { .. }
+        | Reply::Transactions { .. }
+        | Reply::Response(_)
+        | Reply::Lock(_) => {
             return None;
-        }
-        Reply::Attached { time_left_ms, .. } => {
-            reply::Kind::Attached(v1::Attached { time_left_ms, ..Default::default() })
         }
         Reply::Begun(first) => {
             reply::Kind::Leased(v1::Leased { first_tid: first.to_string(), count: leased })

@@ -7,22 +7,30 @@ use std::time::Duration;
 use betroth_api::v1::request::Kind;
 use betroth_api::v1::transactions_server::Transactions;
 use betroth_api::v1::{self, reply};
-use betroth_commit::{Committer, Refusal, Reply, Request, SessionId};
+use betroth_commit::{Committer, Refusal, Reply, Request, SessionId, Tid};
 use betroth_hosting::TenureId;
 use betroth_resources::Error as DatabaseError;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
+use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Response, Status, Streaming};
 
 use super::link::Link;
+use super::load::Share;
 use super::proto::{self, parse_tid};
-use crate::access::Caller;
+use crate::access::{Caller, Need};
 use crate::managers;
 use crate::node::Node;
 
 /// With this many requests unanswered, the node stops reading a session.
 const MAX_IN_FLIGHT: usize = 16_384;
+/// About what a request costs while it waits, beside its own bytes.
+const REQUEST_BYTES: usize = 1024;
+/// While the node is flooded, a session with this many in flight is read at a trickle. To stop
+/// reading could keep back the very commit that the others wait for.
+const FLOODING: usize = 64;
+const TRICKLE: Duration = Duration::from_millis(50);
 /// Short, since the SDK has other nodes to try.
 const READY_PATIENCE: Duration = Duration::from_millis(100);
 
@@ -74,6 +82,7 @@ pub(crate) struct Ticket {
     pub id: u64,
     pub link: Arc<Link>,
     permit: OwnedSemaphorePermit,
+    share: Share,
 }
 
 type Answer = Result<Option<reply::Kind>, Refusal>;
@@ -83,7 +92,7 @@ impl Ticket {
         if self.id != 0 {
             let kind =
                 answer.unwrap_or_else(|refusal| Some(reply::Kind::Error(proto::error_of(refusal))));
-            self.link.reply(v1::Reply { id: self.id, kind }, self.permit);
+            self.link.reply(v1::Reply { id: self.id, kind }, self.permit, self.share);
         }
     }
 }
@@ -100,7 +109,7 @@ impl Session {
         };
         self.link.close(status);
         self.node.managers.withdraw(&self.link);
-        self.node.engine.tell(self.tenure.log, Request::CloseSession { session: self.id });
+        self.change_leases(Request::CloseSession { session: self.id }, drop);
     }
 
     async fn read(
@@ -112,13 +121,66 @@ impl Session {
             frame.answers.into_iter().for_each(|answer| self.link.answered(answer));
             for request in frame.requests {
                 let Ok(permit) = in_flight.clone().acquire_owned().await else { return Ok(()) };
-                self.dispatch(
-                    request.kind,
-                    Ticket { id: request.id, link: self.link.clone(), permit },
-                );
+                let load = &self.node.load;
+                if load.is_flooded() && MAX_IN_FLIGHT - in_flight.available_permits() > FLOODING {
+                    tokio::time::sleep(TRICKLE).await;
+                }
+                let share = load.add_to_backlog(REQUEST_BYTES + 2 * request.encoded_len());
+                let ticket = Ticket { id: request.id, link: self.link.clone(), permit, share };
+                // A refusal that nobody hears would let the transaction commit without that work.
+                if ticket.id != 0
+                    && adds_work(&request.kind)
+                    && let Err(overloaded) = load.check_backlog()
+                {
+                    ticket.answer(Err(Refusal::Unavailable(overloaded.to_string())));
+                } else {
+                    self.dispatch(request.kind, ticket);
+                }
+                // One frame can hold enough requests to keep the thread from the log.
+                tokio::task::coop::consume_budget().await;
             }
         }
         Ok(())
+    }
+
+    fn change_leases(
+        &self,
+        request: Request,
+        replier: impl FnOnce(Result<Reply, Refusal>) + Send + 'static,
+    ) {
+        let (owners, caller) = (self.node.access.owners.clone(), self.caller.clone());
+        self.node.engine.submit(self.tenure.log, request.clone(), move |reply| {
+            owners.follow(&caller, &request, &reply);
+            replier(reply);
+        });
+    }
+
+    fn announce(self: &Arc<Session>, announce: v1::Announce, ticket: Ticket) {
+        let tid = match self.parse_own(&announce.tid) {
+            Ok(tid) => tid,
+            Err(refusal) => return ticket.answer(Err(refusal)),
+        };
+        let timeout_ms = Some(announce.timeout_ms).filter(|ms| *ms != 0);
+        let request = Request::Announce { session: self.id, tid, timeout_ms };
+        if ticket.id == 0 {
+            return self.node.engine.submit(self.tenure.log, request, |_| drop(ticket));
+        }
+        let session = self.clone();
+        self.node.engine.submit(self.tenure.log, request, move |reply| {
+            let Session { node, caller, .. } = &*session;
+            ticket.answer(reply.and_then(|_| match node.access.owners.admits(caller, tid) {
+                true => {
+                    Ok(Some(reply::Kind::Announced(v1::Announced { context: node.context(tid) })))
+                }
+                false => Err(Refusal::Denied(format!("{tid} was not leased to this token"))),
+            }));
+        });
+    }
+
+    /// The manager checks the session too, but only after it has started the TID's timeout.
+    fn parse_own(&self, text: &str) -> Result<Tid, Refusal> {
+        let tid = parse_tid(text)?;
+        self.node.access.owners.check_not_others(&self.caller, tid).map(|()| tid)
     }
 
     /// What concerns the session's own leases goes straight to its log, in order and with no task.
@@ -132,11 +194,8 @@ impl Session {
             Some(Kind::Release(release)) => {
                 parse_tid(&release.first_tid).map(|first| Request::Release { session, first })
             }
-            Some(Kind::Announce(v1::Announce { tid, timeout_ms })) => {
-                let timeout_ms = (timeout_ms != 0).then_some(timeout_ms);
-                parse_tid(&tid).map(|tid| Request::Announce { session, tid, timeout_ms })
-            }
-            Some(Kind::Commit(commit)) => parse_tid(&commit.tid).and_then(|tid| {
+            Some(Kind::Announce(announce)) => return self.announce(announce, ticket),
+            Some(Kind::Commit(commit)) => self.parse_own(&commit.tid).and_then(|tid| {
                 commit.prepared.iter().try_for_each(|branch| self.check_database(branch))?;
                 let prepared = proto::prepared_branches(commit.prepared)?;
                 Ok(Request::Commit { tid, by: Committer::Session { session, prepared } })
@@ -160,9 +219,17 @@ impl Session {
             }
         };
         match request {
-            Ok(request) => self.node.engine.submit(self.tenure.log, request, move |reply| {
-                ticket.answer(reply.map(|reply| proto::reply(reply, count)));
-            }),
+            Ok(request) => {
+                let replier = move |reply: Result<Reply, Refusal>| {
+                    ticket.answer(reply.map(|reply| proto::reply(reply, count)));
+                };
+                match request {
+                    Request::Lease { .. } | Request::Release { .. } => {
+                        self.change_leases(request, replier)
+                    }
+                    _ => self.node.engine.submit(self.tenure.log, request, replier),
+                }
+            }
             Err(refusal) => ticket.answer(Err(refusal)),
         }
     }
@@ -170,6 +237,7 @@ impl Session {
     /// An SDK remembers that a connection was admitted, and the resource may have been replaced.
     fn check_database(&self, branch: &v1::PreparedBranch) -> Result<(), Refusal> {
         let v1::PreparedBranch { resource, database, address, .. } = branch;
+        self.caller.may(Need::Resource(resource))?;
         if !database.is_empty() && self.node.databases.is_another(resource, database) {
             return Err(Refusal::Refused(format!(
                 "resource {resource:?} is no longer the database that its connection leads to; \
@@ -186,37 +254,45 @@ impl Session {
     }
 
     async fn serve(&self, kind: Option<Kind>) -> Answer {
-        let (tid, request) = match kind {
+        let (node, caller) = (&self.node, &self.caller);
+        let reply = match kind {
             Some(Kind::Admit(admit)) => return self.admit(admit).await,
             Some(Kind::Declare(declare)) => return self.declare(declare).await.map(|()| None),
             Some(Kind::Attach(v1::Attach { tid, context, read_only })) => {
-                let leased = Some((self.id, parse_tid(&tid)?));
-                let attached = self.node.attach(self.tenure.log, &context, None, read_only, leased);
+                let (log, leased) = (self.tenure.log, Some((self.id, parse_tid(&tid)?)));
+                let attached = node.attach_as(caller, log, &context, None, read_only, leased);
                 let (tid, time_left_ms) = attached.await?;
-                return Ok(proto::reply(Reply::Attached { tid, time_left_ms }, 0));
+                let (above, context) = (Vec::new(), node.context(tid));
+                return Ok(Some(reply::Kind::Attached(v1::Attached {
+                    time_left_ms,
+                    above,
+                    context,
+                })));
             }
-            Some(Kind::Execute(execute)) => {
-                let results = self.node.execute(parse_tid(&execute.tid)?, execute.steps).await?;
+            Some(Kind::Execute(v1::Execute { tid, steps })) => {
+                let results = node.execute_as(caller, parse_tid(&tid)?, steps).await?;
                 return Ok(Some(reply::Kind::Results(results)));
             }
             Some(Kind::Abort(v1::Abort { tid, prepared })) => {
-                parse_tid(&tid).map(|tid| (tid, Request::Abort { tid, prepared }))?
+                let tid = parse_tid(&tid)?;
+                node.ask_as(caller, tid, Request::Abort { tid, prepared }).await?
             }
             Some(Kind::Inquire(v1::Inquire { tid, prepared })) => {
-                parse_tid(&tid).map(|tid| (tid, Request::Inquire { tid, prepared }))?
+                node.inquire_as(caller, parse_tid(&tid)?, prepared).await?
             }
             Some(Kind::Join(join)) => {
                 let undeclared = || Refusal::Refused("declare a name before joining".to_owned());
                 let resource = self.name.get().ok_or_else(undeclared)?.clone();
-                parse_tid(&join.tid).map(|tid| (tid, Request::Join { tid, resource }))?
+                let (caller, tid) = node.invited(caller, &join.tid)?;
+                Reply::Branches(vec![node.join(&caller, tid, resource).await?])
             }
             _ => return Err(Refusal::Invalid("this node does not know that request".to_owned())),
         };
-        let reply: Reply = self.node.ask(tid, request).await?;
         Ok(proto::reply(reply, 0))
     }
 
     async fn admit(&self, admit: v1::Admit) -> Answer {
+        self.caller.may(Need::Resource(&admit.resource))?;
         let node = &self.node;
         if node.databases.get(&admit.resource).is_err() {
             node.catch_up().await?;
@@ -240,8 +316,23 @@ impl Session {
         if let Some(declared) = self.name.get().filter(|declared| **declared != name) {
             return Err(Refusal::Refused(format!("this session is already {declared:?}")));
         }
+        self.caller.may(Need::Resource(&name))?;
+        let is_new = !self.node.cluster.state().catalog.resources.contains_key(&name);
         managers::declare(&self.node, name.clone(), instance, self.link.clone()).await?;
+        if is_new {
+            // Apart, since the SDK gives a declaration little time.
+            let (node, caller) = (self.node.clone(), self.caller.clone());
+            let subject = format!("{name}, a resource manager");
+            tokio::spawn(async move { node.audit(&caller, "resource add", &subject).await });
+        }
         self.name.get_or_init(|| name);
         Ok(())
     }
+}
+
+/// An overloaded node refuses these, and goes on taking what ends transactions. A service's call
+/// is not among them, since a commit may be on its way behind one.
+fn adds_work(kind: &Option<Kind>) -> bool {
+    use Kind::{Admit, Attach, Execute, Join, Lock, Queue};
+    matches!(kind, Some(Admit(_) | Attach(_) | Execute(_) | Join(_) | Lock(_) | Queue(_)))
 }

@@ -73,11 +73,6 @@ fn check_size(body: &[u8]) -> Result<(), String> {
     Ok(())
 }
 
-/// Services have no gRPC methods of their own: they ride on the session.
-pub(crate) fn add_rpcs(routes: tonic::service::Routes, _: &Arc<Node>) -> tonic::service::Routes {
-    routes
-}
-
 /// Each names the type of its answer.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum PeerCall {

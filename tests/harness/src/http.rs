@@ -1,17 +1,20 @@
 //! A node's HTTP interface.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use ureq::Agent;
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
+use ureq::{Agent, http};
 
 use crate::PATIENCE;
 
 #[derive(Clone)]
 pub struct Http {
-    address: SocketAddr,
+    origin: String,
     agent: Agent,
+    headers: Vec<(&'static str, String)>,
 }
 
 /// Status 0 means that no answer came.
@@ -29,11 +32,42 @@ impl Http {
 
     pub fn with_timeout(address: SocketAddr, timeout: Duration) -> Http {
         let config = Agent::config_builder().http_status_as_error(false).proxy(None);
-        Http { address, agent: config.timeout_global(Some(timeout)).build().into() }
+        let agent = config.timeout_global(Some(timeout)).build().into();
+        Http { origin: format!("http://{address}"), agent, headers: Vec::new() }
+    }
+
+    /// Over TLS, trusting the CA in that file.
+    pub fn secure(address: SocketAddr, ca: &Path) -> Http {
+        let ca = Certificate::from_pem(&std::fs::read(ca).expect("read the CA")).expect("a CA");
+        let tls = TlsConfig::builder().root_certs(RootCerts::new_with_certs(&[ca])).build();
+        let config = Agent::config_builder().http_status_as_error(false).proxy(None);
+        let agent = config.tls_config(tls).timeout_global(Some(PATIENCE)).build().into();
+        Http { origin: format!("https://{address}"), agent, headers: Vec::new() }
+    }
+
+    pub fn with_header(&self, name: &'static str, value: &str) -> Http {
+        let mut http = self.clone();
+        http.headers.retain(|(known, _)| *known != name);
+        http.headers.push((name, value.to_owned()));
+        http
+    }
+
+    pub fn with_token(&self, token: &str) -> Http {
+        self.with_header("authorization", &format!("Bearer {token}"))
+    }
+
+    fn start(&self, method: &str, path: &str) -> http::request::Builder {
+        let request = http::Request::builder().method(method).uri(format!("{}{path}", self.origin));
+        self.headers.iter().fold(request, |request, (name, value)| request.header(*name, value))
+    }
+
+    /// A call with no body.
+    pub fn send(&self, method: &str, path: &str) -> Answer {
+        read(self.agent.run(self.start(method, path).body(()).expect("a request")))
     }
 
     pub fn get(&self, path: &str) -> Answer {
-        read(self.agent.get(format!("http://{}{path}", self.address)).call())
+        self.send("GET", path)
     }
 
     pub fn post(&self, path: &str, body: Value) -> Answer {
@@ -41,8 +75,11 @@ impl Http {
     }
 
     pub fn post_bytes(&self, path: &str, body: &[u8]) -> Answer {
-        let request = self.agent.post(format!("http://{}{path}", self.address));
-        read(request.content_type("application/json").send(body))
+        let mut request = self.start("POST", path);
+        if self.headers.iter().all(|(name, _)| *name != "content-type") {
+            request = request.header("content-type", "application/json");
+        }
+        read(self.agent.run(request.body(body).expect("a request")))
     }
 
     /// Posts to one of a transaction's routes.
@@ -55,7 +92,7 @@ impl Http {
         self.post("/v1/transactions", json!({})).field("tid")
     }
 
-    /// Begins a subordinate, and gives its TID, which is its context too.
+    /// Begins a subordinate, and gives its TID, which on an open node is its context too.
     #[track_caller]
     pub fn attach(&self, context: &str) -> String {
         self.post("/v1/transactions", json!({ "superior": context })).field("tid")

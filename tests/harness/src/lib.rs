@@ -10,6 +10,7 @@ pub mod nodes;
 pub mod pgbouncer;
 pub mod postgres;
 pub mod relay;
+mod secure;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::atomic::{AtomicU16, Ordering};

@@ -32,9 +32,27 @@ pub struct Node {
     pub options: Vec<String>,
     /// A command that runs it, such as `ip netns exec NAME`. It must not fork.
     pub wrapper: Vec<String>,
+    /// What the test shows to a secure node.
+    pub credentials: Option<Credentials>,
     binary: PathBuf,
     output: PathBuf,
     process: Option<Child>,
+}
+
+#[derive(Clone)]
+pub struct Credentials {
+    pub ca: PathBuf,
+    pub token_file: PathBuf,
+}
+
+impl Credentials {
+    pub fn give_to(&self, command: &mut Command) {
+        command.env("BETROTH_TLS_CA", &self.ca).env("BETROTH_TOKEN_FILE", &self.token_file);
+    }
+
+    pub fn token(&self) -> String {
+        fs::read_to_string(&self.token_file).unwrap_or_default().trim().to_owned()
+    }
 }
 
 impl Cluster {
@@ -76,6 +94,7 @@ impl Cluster {
             volume: self.volume(),
             options,
             wrapper: Vec::new(),
+            credentials: None,
             binary: self.binary.clone(),
             output: self.dir().join(format!("{name}.log")),
             process: None,
@@ -125,6 +144,8 @@ impl Cluster {
         let endpoints = Some(self.endpoints()).filter(|all| !all.is_empty());
         let endpoints = endpoints.unwrap_or_else(|| vec![fresh_address().to_string()]);
         command.env("BETROTH_ENDPOINTS", endpoints.join(",")).stdin(Stdio::null());
+        let credentials = self.nodes.first().and_then(|node| node.credentials.as_ref());
+        credentials.inspect(|credentials| credentials.give_to(&mut command));
         command
     }
 
@@ -274,13 +295,17 @@ impl Node {
     }
 
     pub fn http(&self) -> Http {
-        Http::at(self.address)
+        match &self.credentials {
+            Some(given) => Http::secure(self.address, &given.ca).with_token(&given.token()),
+            None => Http::at(self.address),
+        }
     }
 
     /// What `betroth status --json` prints, if this node is ready.
     pub fn status(&self) -> Option<Value> {
         let mut command = Command::new(&self.binary);
         command.args(["status", "--json", "--endpoints", &self.address.to_string()]);
+        self.credentials.as_ref().inspect(|credentials| credentials.give_to(&mut command));
         let output = command.output().expect("run betroth");
         serde_json::from_slice(&output.stdout).ok().filter(|_| output.status.success())
     }

@@ -48,7 +48,10 @@ pub struct Hold {
 
 impl Relay {
     pub fn to(server: SocketAddr) -> Relay {
-        let address = fresh_address();
+        Relay::between(fresh_address(), server)
+    }
+
+    pub fn between(address: SocketAddr, server: SocketAddr) -> Relay {
         let listener = TcpListener::bind(address).expect("bind the relay");
         let relay = Relay { address, shared: Arc::default() };
         let shared = relay.shared.clone();

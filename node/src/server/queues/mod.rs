@@ -22,10 +22,6 @@ use crate::node::Node;
 /// `None` for a call that has nothing to say.
 type Answer = Result<Option<Said>, Refusal>;
 
-pub(crate) fn add_rpcs(routes: tonic::service::Routes, _: &Arc<Node>) -> tonic::service::Routes {
-    routes
-}
-
 /// Carries a call out. A wait for messages ends early, having taken nothing, at `give_up`.
 async fn serve(
     node: &Arc<Node>,
