@@ -2,5 +2,7 @@
 
 mod calls;
 mod commands;
+mod example;
 mod kills;
+mod queued;
 mod server;
