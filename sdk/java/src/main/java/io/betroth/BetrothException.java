@@ -8,7 +8,7 @@ public class BetrothException extends RuntimeException {
     public enum Kind {
         /** The request is wrong or not allowed, and will fail again until its cause is fixed. */
         REFUSED,
-        /** The token is missing, revoked or too weak. */
+        /** The token is missing, revoked or too weak, or the nodes' certificates are not trusted. */
         DENIED,
         /** No node, or no database, could serve it in time. It had no effect, so try again. */
         UNAVAILABLE,

@@ -47,7 +47,8 @@ public final class Errors {
     public static BetrothException of(io.grpc.Status status) {
         for (Throwable cause = status.getCause(); cause != null; cause = cause.getCause()) {
             if (cause instanceof CertificateException) {
-                return refused("the node's certificate is not to be trusted: " + cause.getMessage());
+                return new BetrothException(Kind.DENIED,
+                        "the node's certificate is not trusted: " + cause.getMessage());
             }
         }
         return switch (status.getCode()) {

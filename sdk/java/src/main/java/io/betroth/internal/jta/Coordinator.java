@@ -104,8 +104,7 @@ public final class Coordinator implements BetrothTransactionManager {
             }
         }
         Deadline deadline = Deadline.after(Duration.ofMillis(reply.getAttached().getTimeLeftMs()));
-        String own = reply.getAttached().getContext();
-        start(new Part(this, ticket, deadline, own.isEmpty() ? ticket.tid() : own));
+        start(new Part(this, ticket, deadline, reply.getAttached().getContext()));
     }
 
     /** Begins a transaction of the SDK's own, which is on no thread and has no branch in this process. */

@@ -147,9 +147,7 @@ public final class Part implements BetrothTransaction {
         checkOpen();
         if (context == null) {
             NodeWork node = atNode();
-            String given =
-                    node.await(node.start(tid -> announcement(), reply -> reply.getAnnounced().getContext(), false));
-            context = given.isEmpty() ? ticket.tid() : given;
+            context = node.await(node.start(tid -> announcement(), reply -> reply.getAnnounced().getContext(), false));
         }
         return context;
     }

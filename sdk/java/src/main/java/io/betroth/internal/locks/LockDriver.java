@@ -47,6 +47,7 @@ public final class LockDriver implements LockSession {
     private long session;
     private int at;
     private int attempt;
+    private int denials;
     /** Counted from when an answered request was sent, so it comes no later than the cluster's. */
     private volatile Deadline expires;
 
@@ -88,9 +89,7 @@ public final class LockDriver implements LockSession {
             try {
                 return attach(List.of(open), Deadline.after(ATTEMPT_PATIENCE));
             } catch (BetrothException failure) {
-                if (failure.kind() != Kind.UNAVAILABLE) {
-                    throw failure;
-                }
+                tolerate(failure);
                 if (limit.hasPassed()) {
                     throw Errors.unavailable("no node took the lock session (" + nodes.name(at) + ": "
                             + failure.getMessage() + "); check the endpoints, and that a majority of the nodes run");
@@ -98,6 +97,14 @@ public final class LockDriver implements LockSession {
                 at = (at + 1) % nodes.count();
                 Deadline.pause(Nodes.RETRY_AFTER);
             }
+        }
+    }
+
+    /** Returns if another node is worth trying. One node's denial may be the fault of its own certificate. */
+    private void tolerate(BetrothException failure) {
+        denials = failure.kind() == Kind.DENIED ? denials + 1 : 0;
+        if (failure.kind() != Kind.UNAVAILABLE && (denials == 0 || denials >= nodes.count())) {
+            throw failure;
         }
     }
 
@@ -118,6 +125,7 @@ public final class LockDriver implements LockSession {
             home.leave(refusal.kind() == Kind.UNAVAILABLE);
             throw refusal;
         }
+        denials = 0;
         expires = until;
         home.serving = true;
         ledger.connect(home::send);
@@ -169,9 +177,7 @@ public final class LockDriver implements LockSession {
             try {
                 return attach(parts, patience.toNanos() < expires.nanosLeft() ? Deadline.after(patience) : expires);
             } catch (BetrothException failure) {
-                if (failure.kind() != Kind.UNAVAILABLE) {
-                    throw failure;
-                }
+                tolerate(failure);
                 Deadline.pause(Nodes.RETRY_AFTER);
             }
         }
