@@ -99,7 +99,7 @@ class DataSourceTest extends Shared {
     @ParameterizedTest
     @CsvSource({"orders, SELECT pg_sleep(600)", "stock, SELECT SLEEP(600) FROM moves"})
     void aTimeoutFreesTheRowsAndNothingCommitsAfterIt(String name, String slow) throws Exception {
-        MANAGER.begin(Duration.ofSeconds(2));
+        MANAGER.begin(Duration.ofSeconds(3));
         try (Connection orders = ORDERS_POOL.getConnection(); Connection stock = STOCK_POOL.getConnection()) {
             insertInBoth();
             assertThrows(SQLException.class, () -> Database.sql(pool(name), slow));

@@ -76,6 +76,8 @@ class SpringTest extends Shared {
 
     @Test
     void aTimeoutRollsBack() {
+        // Hibernate's first flush is slow, and must not be what times out.
+        clerk.record(move + "first", () -> { });
         UserTransaction transaction = application.getBean(UserTransaction.class);
         assertThrows(UnexpectedRollbackException.class, () -> clerk.recordInAHurry(move,
                 () -> Rig.until("it has timed out", () -> transaction.getStatus() == Status.STATUS_ROLLEDBACK)));

@@ -79,7 +79,7 @@ public class Shop {
             record(id, () -> { });
         }
 
-        @Transactional(timeout = 2)
+        @Transactional(timeout = 3)
         public void recordInAHurry(String id, Runnable then) {
             record(id, () -> { });
             orders.flush();
