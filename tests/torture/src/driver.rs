@@ -64,6 +64,8 @@ pub fn run(options: &Options, folder: &Path) -> Result<ExitCode> {
     let evidence = ending::gather(world)?;
     let verdict = checker::check(&evidence);
     driver.report(elapsed, &verdict, evidence.states.len());
+    let (messages, additions) = (evidence.arrivals.len(), evidence.counts.len());
+    println!("{messages} messages arrived, and {additions} additions under a transaction's lock");
     driver.world.check_no_panic()?;
     ensure!(verdict.findings.is_empty(), "the checker has {} findings", verdict.findings.len());
     let prepared = driver.world.prepared()?;

@@ -9,6 +9,7 @@ use crate::app::APPS;
 use crate::checker::Evidence;
 use crate::journal::{Event, Reader};
 use crate::ledger::Ledger;
+use crate::mail;
 use crate::network::NODES;
 use crate::world::{Met, World, items, unless};
 
@@ -31,6 +32,7 @@ pub fn drain(world: &mut World) -> Result<()> {
             .and_then(|()| {
                 unless(world.ledgers.iter().any(Ledger::is_locked), || "rows stay locked".into())
             })
+            .and_then(|()| mail::drain_some(&world.cluster.nodes[0].http()))
             .and_then(|()| all_finished(world))
             .and_then(|()| space_is_back(world, attempts as u64)))
     })
@@ -61,6 +63,8 @@ pub fn gather(world: &mut World) -> Result<Evidence> {
     (0..NODES).try_for_each(|node| world.kill_node(node))?;
     (0..NODES).for_each(|node| world.start_node(node));
     world.wait(|world| Ok(world.is_whole()))?;
+    // A message that has come back with the restart then arrives twice.
+    world.wait(|world| Ok(mail::drain_some(&world.cluster.nodes[0].http())))?;
 
     let entries = Reader::new(&world.journals).read()?;
     let nodes: Vec<_> = world.cluster.nodes.iter().map(|node| node.http()).collect();
@@ -80,5 +84,6 @@ pub fn gather(world: &mut World) -> Result<Evidence> {
         world.wait(ask).with_context(|| format!("ask about {tid}"))?;
     }
     let rows = world.ledgers.iter().map(|ledger| Ok((ledger.name.to_owned(), ledger.rows()?)));
-    Ok(Evidence { entries, rows: rows.collect::<Result<_>>()?, states })
+    let (arrivals, counts) = (world.ledgers[0].arrivals()?, world.ledgers[0].counts()?);
+    Ok(Evidence { entries, rows: rows.collect::<Result<_>>()?, states, arrivals, counts })
 }

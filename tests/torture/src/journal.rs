@@ -22,6 +22,12 @@ pub enum Style {
     SdkOnePhase,
     /// Each branch but the first in a subordinate of its own, at any node.
     SdkTree,
+    /// As `Sdk`, and it enqueues a message.
+    SdkSend,
+    /// As `Sdk`, and it moves messages from the queue into PostgreSQL.
+    SdkMove,
+    /// As `Sdk`, and it adds to a counter under a lock of its own.
+    SdkLocked,
     /// `/v1/execute`.
     HttpWhole,
     /// SQL that the node runs, a call at a time.
@@ -30,21 +36,44 @@ pub enum Style {
     HttpPrepared,
     HttpOnePhase,
     HttpTree,
+    HttpSend,
+    HttpMove,
 }
 
 impl Style {
-    pub const SDK: [Style; 4] = [Style::Sdk, Style::SdkMixed, Style::SdkOnePhase, Style::SdkTree];
-    pub const HTTP: [Style; 5] = [
+    pub const SDK: [Style; 7] = [
+        Style::Sdk,
+        Style::SdkMixed,
+        Style::SdkOnePhase,
+        Style::SdkTree,
+        Style::SdkSend,
+        Style::SdkMove,
+        Style::SdkLocked,
+    ];
+    pub const HTTP: [Style; 7] = [
         Style::HttpWhole,
         Style::HttpSteps,
         Style::HttpPrepared,
         Style::HttpOnePhase,
         Style::HttpTree,
+        Style::HttpSend,
+        Style::HttpMove,
     ];
 
     /// Whether its TID rules out a commit with no record, so that the cluster always knows.
     pub fn is_recorded(self) -> bool {
-        matches!(self, Style::HttpWhole | Style::HttpSteps | Style::HttpPrepared)
+        matches!(
+            self,
+            Style::HttpWhole
+                | Style::HttpSteps
+                | Style::HttpPrepared
+                | Style::HttpSend
+                | Style::HttpMove
+        )
+    }
+
+    pub fn sends(self) -> bool {
+        matches!(self, Style::SdkSend | Style::HttpSend)
     }
 }
 
@@ -80,6 +109,8 @@ pub enum Event {
     Status(Word, String),
     /// The rows in a resource, just after a commit with no branch pending.
     Saw { resource: String, rows: usize },
+    /// It sends a message outside its transaction: `Unsure` before the call, and then the answer.
+    Posted(Word),
     /// An answer that no fault can excuse.
     Wronged(String),
 }

@@ -17,11 +17,17 @@ pub const RESOURCES: [&str; 3] = ["orders", "billing", "stock"];
 pub const MARIADB: usize = 2;
 pub const PARTS: usize = 2;
 
+/// Nothing but the cluster's lock keeps two of these from adding the same number.
+pub const COUNT: &str = "INSERT INTO counts SELECT coalesce(max(n), 0) + 1 FROM counts";
+
 /// The trigger runs as a branch prepares. It makes votes slow, which gives faults more to hit, or
 /// makes them no.
 const SCHEMA: &str = "
     CREATE TABLE entries (attempt text, part int, delay_ms int, veto bool);
     CREATE INDEX ON entries (attempt);
+    CREATE TABLE arrivals (message text);
+    CREATE TABLE counts (n int);
+    CREATE INDEX ON counts (n);
     CREATE FUNCTION vote() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
         PERFORM pg_sleep(NEW.delay_ms / 1000.0);
         IF NEW.veto THEN RAISE 'vetoed'; END IF;
@@ -49,6 +55,10 @@ pub struct Vote {
 
 pub fn insert(attempt: &str, part: usize, Vote { delay_ms, veto }: Vote) -> String {
     format!("INSERT INTO entries VALUES ('{attempt}', {part}, {delay_ms}, {veto})")
+}
+
+pub fn arrive(message: &str) -> String {
+    format!("INSERT INTO arrivals VALUES ('{}')", message.replace('\'', ""))
 }
 
 pub fn select(attempt: &str) -> String {
@@ -161,6 +171,19 @@ impl Ledger {
             rows.entry(attempt.to_owned()).or_default().push(part.parse()?);
         }
         Ok(rows)
+    }
+
+    /// Each message that has arrived, as often as it has.
+    pub fn arrivals(&self) -> Result<Vec<String>> {
+        self.server.sql("SELECT message FROM arrivals")
+    }
+
+    pub fn counts(&self) -> Result<Vec<String>> {
+        self.server.sql("SELECT n::text FROM counts")
+    }
+
+    pub fn deliver(&self, message: &str) -> Result<()> {
+        self.server.sql(&arrive(message)).map(drop)
     }
 
     pub fn erase(&self, attempt: &str) -> Result<()> {

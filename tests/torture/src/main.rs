@@ -12,6 +12,7 @@ mod faults;
 mod journal;
 mod ledger;
 mod lockers;
+mod mail;
 mod network;
 mod plan;
 mod plant;

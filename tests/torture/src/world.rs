@@ -16,6 +16,7 @@ use serde_json::Value;
 use crate::app::APPS;
 use crate::disk::Disk;
 use crate::ledger::{Ledger, RESOURCES};
+use crate::mail::QUEUE;
 use crate::myself;
 use crate::network::{self, Host, NODES};
 
@@ -79,6 +80,7 @@ impl World {
         for ledger in &ledgers {
             cluster.json(&["resource", "add", ledger.name, &ledger.url, "--allow-sql"]);
         }
+        cluster.json(&["queue", "create", QUEUE]);
 
         let journals = folder.join("journals");
         fs::create_dir(&journals)?;

@@ -71,8 +71,9 @@ fn a_short_run_with_every_kind_of_fault_passes() {
 }
 
 #[test]
-fn the_checker_finds_a_planted_split_and_a_planted_lie() {
-    let (mut command, dir) = torture("--minutes 0 --seed 2 --faults kill-app --plant split,lie");
+fn the_checker_finds_a_planted_split_lie_and_repeated_message() {
+    let (mut command, dir) =
+        torture("--minutes 0 --seed 2 --faults kill-app --plant split,lie,repeated");
     let output = command.stderr(Stdio::piped()).output().unwrap();
     if was_skipped(output.status) {
         return;
@@ -84,7 +85,7 @@ fn the_checker_finds_a_planted_split_and_a_planted_lie() {
         lines.sort();
         lines
     };
-    assert_eq!((output.status.code(), listed("planted ").len()), (Some(1), 2), "{output:?}");
+    assert_eq!((output.status.code(), listed("planted ").len()), (Some(1), 3), "{output:?}");
     assert_eq!(listed("found "), listed("planted "), "{printed}");
     wait_until("nothing is left running", || leftovers(dir.path()).is_empty());
 }

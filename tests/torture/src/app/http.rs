@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use super::{Attempt, Branch, Intent, TIMEOUT, Worker};
 use crate::journal::{Event, Style, Word};
 use crate::ledger::{self, RESOURCES};
+use crate::mail;
 use crate::network::{NODES, client_address};
 
 pub struct Door(Vec<Http>);
@@ -38,6 +39,14 @@ impl super::Door for Door {
         }
     }
 
+    fn post(&mut self, worker: &mut Worker, name: &str) -> Word {
+        match mail::enqueue(self.node(worker), name, None).status {
+            200 => Word::Committed,
+            0 | 504 => Word::Unsure,
+            _ => Word::Aborted,
+        }
+    }
+
     fn inquire(&mut self, worker: &mut Worker, attempt: &str, tid: &str) -> String {
         let answer = self.0[worker.rng.usize(..NODES)].get(&format!("/v1/transactions/{tid}"));
         if is_inexcusable(&answer) {
@@ -62,7 +71,8 @@ impl Door {
         let worked = match attempt.style {
             Style::HttpTree => self.spread(worker, attempt, (tid, context)),
             Style::HttpPrepared => self.prepare(worker, attempt, tid, &attempt.branches),
-            _ => self.execute(worker, attempt, tid, &attempt.branches),
+            _ => (self.use_queue(worker, attempt, tid))
+                .and_then(|()| self.execute(worker, attempt, tid, &attempt.branches)),
         };
         let abort = ("abort", json!({}));
         let first = match (worked, attempt.intent) {
@@ -95,6 +105,26 @@ impl Door {
             return None;
         }
         Some(answer)
+    }
+
+    fn use_queue(&self, worker: &mut Worker, attempt: &Attempt, tid: &str) -> Option<()> {
+        let failure = match attempt.style {
+            Style::HttpSend => match mail::enqueue(self.node(worker), &attempt.id, Some(tid)) {
+                Answer { status: 200, .. } => return Some(()),
+                failure => failure,
+            },
+            Style::HttpMove => match mail::dequeue(self.node(worker), tid, worker.rng.u32(1..=3)) {
+                Ok(steps) if steps.is_empty() => return Some(()),
+                Ok(steps) => {
+                    let body = json!({ "steps": steps });
+                    return self.call(worker, attempt, (tid, "execute"), body).map(drop);
+                }
+                Err(failure) => failure,
+            },
+            _ => return Some(()),
+        };
+        hear(worker, attempt, &failure);
+        None
     }
 
     /// Makes a chain or a fan. Returns the XIDs that the caller prepared for the root.

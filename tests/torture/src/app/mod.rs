@@ -17,6 +17,7 @@ use tokio::runtime::{Builder, Runtime};
 use self::connection::Connection;
 use crate::journal::{Event, Journal, Style, Word};
 use crate::ledger::{self, PARTS, RESOURCES, Vote};
+use crate::mail;
 use crate::network::NODES;
 
 pub const APPS: usize = 3;
@@ -78,6 +79,9 @@ trait Door {
 
     fn transact(&mut self, worker: &mut Worker, attempt: &Attempt);
 
+    /// Enqueues a message by itself.
+    fn post(&mut self, worker: &mut Worker, name: &str) -> Word;
+
     /// The state of a transaction, or why it was not told.
     fn inquire(&mut self, worker: &mut Worker, attempt: &str, tid: &str) -> String;
 }
@@ -119,6 +123,11 @@ impl Worker<'_> {
             let style = D::STYLES[self.rng.usize(..D::STYLES.len())];
             let attempt = self.begin(format!("{}-{}-{number}", self.name, options.life), style);
             door.transact(&mut self, &attempt);
+            if self.rng.u32(..10) == 0 {
+                self.note(&attempt, Event::Posted(Word::Unsure));
+                let word = door.post(&mut self, &mail::lone_name(&attempt.id));
+                self.note(&attempt, Event::Posted(word));
+            }
             if self.rng.bool()
                 && let Some((attempt, tid)) = self.pick_named()
             {

@@ -1,11 +1,16 @@
 //! Transactions through the Rust SDK.
 
+use std::time::Duration;
+
 use anyhow::Result;
+use betroth_client::locks::Mode;
+use betroth_client::queues::{Message, QueueError};
 use betroth_client::{Client, Error, Subordinate, Transaction};
 
 use super::{Attempt, Branch, Intent, TIMEOUT, Worker};
 use crate::journal::{Event, Style, Word};
 use crate::ledger::{self, RESOURCES};
+use crate::mail::{self, Letter, QUEUE};
 use crate::network::{NODES, client_address};
 
 /// A client for each node.
@@ -30,6 +35,16 @@ impl super::Door for Door {
                 _ => Event::Wronged(error.to_string()),
             };
             worker.note(attempt, event);
+        }
+    }
+
+    fn post(&mut self, worker: &mut Worker, name: &str) -> Word {
+        let post =
+            async { self.client(worker.home).await?.queue(QUEUE).enqueue(message(name)).await };
+        match worker.app.runtime.block_on(post) {
+            Ok(_) => Word::Committed,
+            Err(QueueError::Unknown(_)) => Word::Unsure,
+            Err(_) => Word::Aborted,
         }
     }
 
@@ -131,7 +146,26 @@ async fn run_branch(
     connection.run(&branch.statements.join("; ")).await
 }
 
+fn message(name: &str) -> Message {
+    let Letter { body, priority, delay_ms } = mail::letter(name);
+    Message::new(body).priority(priority).delay(Duration::from_millis(delay_ms))
+}
+
 async fn work(worker: &mut Worker<'_>, attempt: &Attempt, tx: &mut Transaction) -> Result<()> {
+    match attempt.style {
+        Style::SdkSend => _ = tx.queue(QUEUE).enqueue(message(&attempt.id)).await?,
+        Style::SdkMove => {
+            let (max, wait) = (worker.rng.u32(1..=3), Duration::from_millis(50));
+            for taken in tx.queue(QUEUE).dequeue_batch(max, wait).await? {
+                tx.execute(RESOURCES[0], &mail::arrival(&taken.message.body), &[]).await?;
+            }
+        }
+        Style::SdkLocked => {
+            tx.lock(&["count"], Mode::EX).await?;
+            tx.execute(RESOURCES[0], ledger::COUNT, &[]).await?;
+        }
+        _ => {}
+    }
     for (index, branch) in attempt.branches.iter().enumerate() {
         run_branch(worker, branch, tx, attempt.style == Style::SdkMixed && index > 0).await?;
     }

@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 
 use crate::journal::{Entry, Event, Word};
 use crate::ledger::{PARTS, Rows};
+use crate::mail::lone_name;
 
 #[derive(Default)]
 pub struct Evidence {
@@ -17,6 +18,10 @@ pub struct Evidence {
     pub rows: BTreeMap<String, Rows>,
     /// What the cluster says of each TID, once all is over and every node has restarted.
     pub states: BTreeMap<String, String>,
+    /// The messages in PostgreSQL, once the queue is empty.
+    pub arrivals: Vec<String>,
+    /// The numbers that were added under a transaction's lock.
+    pub counts: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +42,14 @@ pub enum Offence {
     SharedTid,
     /// An error that no fault can excuse.
     BadAnswer,
+    /// A message that was sent never arrived.
+    Undelivered,
+    /// A message arrived more than once.
+    Repeated,
+    /// A message arrived that was not sent, or not as it was sent.
+    Unsent,
+    /// Two transactions held one lock at once, and both committed.
+    LostUpdate,
 }
 
 #[derive(Debug)]
@@ -67,12 +80,23 @@ pub fn check(evidence: &Evidence) -> Verdict {
         stories.entry(attempt).or_default().push(event);
     }
     let mut verdict = Verdict::default();
-    let mut holders = BTreeMap::new();
+    let (mut holders, mut arrivals) = (BTreeMap::new(), tally(&evidence.arrivals));
     for (attempt, story) in stories {
         let mut offences = Vec::new();
-        if let Some(committed) = fate(evidence, attempt, &story, &mut offences) {
+        let fate = fate(evidence, attempt, &story, &mut offences);
+        if let Some(committed) = fate {
             judge_words(evidence, &story, committed, &mut offences);
             verdict.count(&story, committed);
+        }
+        for (name, was_sent) in messages(attempt, &story, fate) {
+            let times = arrivals.remove(&*name).unwrap_or(0);
+            let offence = match (times, was_sent) {
+                (0, Some(true)) => Offence::Undelivered,
+                (1.., Some(false)) => Offence::Unsent,
+                (2.., _) => Offence::Repeated,
+                _ => continue,
+            };
+            offences.push((offence, format!("message {name} arrived {times} times")));
         }
         for event in &story {
             if let Event::Named(tid) = event
@@ -87,7 +111,31 @@ pub fn check(evidence: &Evidence) -> Verdict {
             detail: format!("{what}; its journal: {story:?}"),
         }));
     }
+    let strays = arrivals.into_iter().map(|it| (Offence::Unsent, it));
+    let twice = tally(&evidence.counts).into_iter().filter(|(_, times)| *times > 1);
+    for (offence, (row, times)) in strays.chain(twice.map(|it| (Offence::LostUpdate, it))) {
+        let (attempt, detail) = (row.to_owned(), format!("it is in PostgreSQL {times} times"));
+        verdict.findings.push(Finding { offence, attempt, detail });
+    }
     verdict
+}
+
+fn tally(rows: &[String]) -> BTreeMap<&str, usize> {
+    let mut times = BTreeMap::new();
+    rows.iter().for_each(|row| *times.entry(&**row).or_default() += 1);
+    times
+}
+
+/// The messages of an attempt, and whether each was sent, if that is known.
+fn messages(attempt: &str, story: &[&Event], fate: Option<bool>) -> Vec<(String, Option<bool>)> {
+    let sends =
+        story.iter().any(|event| matches!(event, Event::Began { style, .. } if style.sends()));
+    let alone = story.iter().rev().find_map(|event| match event {
+        Event::Posted(word) => Some((*word != Word::Unsure).then_some(*word == Word::Committed)),
+        _ => None,
+    });
+    let within = sends.then(|| (attempt.to_owned(), fate));
+    within.into_iter().chain(alone.map(|was_sent| (lone_name(attempt), was_sent))).collect()
 }
 
 /// Whether it committed, unless the databases give no one answer.

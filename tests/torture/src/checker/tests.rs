@@ -90,3 +90,35 @@ fn a_hidden_commit_a_bad_answer_and_a_shared_tid_are_found() {
     evidence.entries.push(Entry { attempt: "y".into(), event: Event::Named("tid".into()) });
     assert_eq!(offences(evidence), [SharedTid]);
 }
+
+fn arriving(evidence: Evidence, name: &str, times: usize) -> Vec<Offence> {
+    offences(Evidence { arrivals: vec![name.to_owned(); times], ..evidence })
+}
+
+#[test]
+fn a_message_arrives_once_if_its_transaction_committed_and_otherwise_never() {
+    let sent = |times| arriving(attempt(Style::HttpSend, &[WHOLE, WHOLE], "committed"), "x", times);
+    assert_eq!([0, 1, 2].map(sent), [vec![Undelivered], vec![], vec![Repeated]]);
+    let undone = |times| arriving(attempt(Style::SdkSend, &[NONE, NONE], "aborted"), "x", times);
+    assert_eq!([0, 1].map(undone), [vec![], vec![Unsent]]);
+    assert_eq!(arriving(committed(), "garbled", 1), [Unsent]);
+}
+
+#[test]
+fn a_message_sent_alone_arrives_as_its_sender_was_told() {
+    let after = |word| {
+        let posted = || with(with(aborted(), Event::Posted(Word::Unsure)), Event::Posted(word));
+        [0, 1, 2].map(|times| arriving(posted(), "x+", times).pop())
+    };
+    assert_eq!(after(Word::Committed), [Some(Undelivered), None, Some(Repeated)]);
+    assert_eq!(after(Word::Unsure), [None, None, Some(Repeated)]);
+    assert_eq!(after(Word::Aborted), [None, Some(Unsent), Some(Unsent)]);
+}
+
+#[test]
+fn a_number_that_was_added_twice_is_a_lost_update() {
+    let of = |counts: [&str; 2]| {
+        offences(Evidence { counts: counts.map(Into::into).into(), ..aborted() })
+    };
+    assert_eq!((of(["1", "2"]), of(["1", "1"])), (vec![], vec![LostUpdate]));
+}
