@@ -9,10 +9,12 @@ import com.zaxxer.hikari.HikariDataSource;
 import io.betroth.rig.Database;
 import io.betroth.rig.Rig;
 import io.betroth.rig.Shared;
+import io.betroth.services.ServiceServer;
 import io.betroth.shop.Shop;
 import jakarta.transaction.Status;
 import jakarta.transaction.UserTransaction;
 import java.sql.SQLException;
+import java.util.List;
 import javax.sql.DataSource;
 import org.junit.jupiter.api.AfterAll;
 import org.junit.jupiter.api.BeforeAll;
@@ -82,6 +84,26 @@ class SpringTest extends Shared {
         assertThrows(UnexpectedRollbackException.class, () -> clerk.recordInAHurry(move,
                 () -> Rig.until("it has timed out", () -> transaction.getStatus() == Status.STATUS_ROLLEDBACK)));
         assertInBoth(false);
+    }
+
+    @Test
+    void aTransactionalMethodJoinsTheCallerOfAService() throws Exception {
+        ServiceServer server = application.getBean(Betroth.class).service("clerk").offer(1, request -> {
+            clerk.record(move, () -> { });
+            return request.body();
+        });
+        for (boolean commit : List.of(false, true)) {
+            MANAGER.begin();
+            BETROTH.service("clerk").call(new byte[0]);
+            assertInBoth(false);
+            if (commit) {
+                MANAGER.commit();
+            } else {
+                MANAGER.rollback();
+            }
+        }
+        awaitInBoth();
+        server.close();
     }
 
     @Test
