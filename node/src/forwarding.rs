@@ -33,6 +33,8 @@ const WATCH: Duration = Duration::from_secs(2);
 /// Less than a transaction's timeout.
 const CALL_TIMEOUT: Duration = Duration::from_secs(20);
 const READY_PATIENCE: Duration = Duration::from_secs(1);
+/// A message in one of these names its caller, and a peer could name anyone.
+const SERVICE_QUEUES: &str = "service.";
 
 /// Why each queue that is hosted here cannot forward.
 #[derive(Default)]
@@ -119,8 +121,8 @@ impl Forwarder {
         problems.lock().remove(queue);
     }
 
-    /// Tells whether it moved anything. Unless the last round has `is_proven` the way, it is tried
-    /// before anything is taken, so that a link which is down costs no write and no attempt.
+    /// Tells whether it moved anything. Unless the last round did, the way is tried before anything
+    /// is taken, so that a link which is down costs no write and no attempt.
     async fn round(&self, to: &Forward, batch: u32, is_proven: bool) -> Result<bool, Refusal> {
         let (node, name) = (&self.node, &*self.name);
         if !node.watch_queue(name, &Selector::Any, WATCH).await?
@@ -217,6 +219,9 @@ async fn take_in(
 ) -> Result<(), Refusal> {
     let v1::PeerForward { context, queue, messages } = forward;
     caller.may(Need::Queue(&queue))?;
+    if queue.starts_with(SERVICE_QUEUES) {
+        return Err(Refusal::Refused("a service's queues take nothing from a peer".to_owned()));
+    }
     if messages.is_empty() {
         return node.ask_queue(&queue, Request::Stats).await.map(drop);
     }

@@ -1,5 +1,6 @@
 //! Queues and topics.
 
+mod access;
 mod bench;
 mod cli;
 mod delivery;

@@ -51,7 +51,8 @@ pub fn details(queue: &QueueStatus) -> String {
         (
             "Backoff",
             backoff.map(|(first, most)| {
-                format!("{}, doubling up to {}", format_duration(first), format_duration(most))
+                let [first, most] = [first, most.max(first)].map(format_duration);
+                format!("{first}, doubling up to {most}")
             }),
         ),
         ("Forwards to", settings.forward_to.clone()),

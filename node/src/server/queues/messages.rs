@@ -12,7 +12,7 @@ use futures::future::join_all;
 use tokio::time::Instant;
 
 use super::{admin, detached, wire};
-use crate::access::{Caller, Need};
+use crate::access::Caller;
 use crate::node::Node;
 use crate::queues::{begin, end};
 
@@ -40,8 +40,6 @@ pub(super) async fn dequeue(
 ) -> Result<Said, Refusal> {
     let (deadline, mut give_up) = (Instant::now() + wire::wait(dequeue.wait_ms), pin!(give_up));
     loop {
-        // Each time, since a token can be revoked during a wait.
-        caller.may(Need::Queue(name))?;
         let said = ask(node, caller, name, tid, wire::dequeue(dequeue.clone())?).await?;
         let wait_ms = deadline.saturating_duration_since(Instant::now()).as_micros().div_ceil(1000);
         if wait_ms == 0 || !matches!(&said, Said::Messages(taken) if taken.messages.is_empty()) {

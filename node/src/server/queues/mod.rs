@@ -63,6 +63,7 @@ async fn perform(
             messages::publish(node, caller, name, tid, wire::enqueue(publish.messages)?).await?
         }
         Kind::Dequeue(dequeue) => {
+            caller.may(Need::Queue(name))?;
             messages::dequeue(node, caller, name, tid, dequeue, give_up).await?
         }
         _ if tid.is_some() => {

@@ -36,6 +36,11 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, _: &[String], out: Output) -> anyhow::Result<Exit> {
+    // First, so that a wrong URL is not found only after gigabytes have been formatted.
+    let mut rival = match &args.postgres {
+        Some(url) => Some(Table::at(url).await?),
+        None => None,
+    };
     let mut interrupt = Interrupt::catch()?;
     let volume_bytes = BASE_VOLUME_BYTES + args.messages * VOLUME_BYTES_PER_MESSAGE;
     let start =
@@ -45,13 +50,13 @@ pub async fn run(args: Args, _: &[String], out: Output) -> anyhow::Result<Exit> 
         Some(_) => None,
         None => interrupt.or(Server::start(cluster.dir())).await?,
     };
-    let rival = match args.postgres.as_deref().or(server.as_ref().map(|server| &*server.url)) {
-        Some(url) => Some(Table::create(url).await?),
-        None => {
+    match &server {
+        Some(server) => rival = Some(Table::at(&server.url).await?),
+        None if rival.is_none() => {
             warn("PostgreSQL is not installed and --postgres is not given, so Betroth runs alone");
-            None
         }
-    };
+        None => {}
+    }
     let rates = interrupt.or(rate::measure(&cluster, rival.as_ref(), args.size)).await;
     let removed = match rival {
         Some(table) => table.remove().await,

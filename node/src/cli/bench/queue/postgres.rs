@@ -32,7 +32,8 @@ pub struct Connection {
 }
 
 impl Table {
-    pub async fn create(url: &str) -> anyhow::Result<Table> {
+    /// Makes nothing yet.
+    pub async fn at(url: &str) -> anyhow::Result<Table> {
         let place = Accounts::at(url, scratch_name("bench")).await?;
         let control = place.connect().await?;
         for setting in ["fsync", "synchronous_commit"] {
@@ -40,11 +41,14 @@ impl Table {
             let is_durable = row.map_err(explain)?.try_get::<_, &str>(0)? != "off";
             ensure!(is_durable, "{} has {setting} off, so it is no fair rival", place.place);
         }
-        let sql =
-            format!("CREATE TABLE {} (id bigserial PRIMARY KEY, body bytea NOT NULL)", place.table);
-        let created = control.batch_execute(&sql).await.map_err(explain);
-        created.with_context(|| format!("cannot make a table in {}", place.place))?;
         Ok(Table { place, control })
+    }
+
+    pub async fn create(&self) -> anyhow::Result<()> {
+        let Accounts { table, place, .. } = &self.place;
+        let sql = format!("CREATE TABLE {table} (id bigserial PRIMARY KEY, body bytea NOT NULL)");
+        let created = self.control.batch_execute(&sql).await.map_err(explain);
+        created.with_context(|| format!("cannot make a table in {place}"))
     }
 
     pub async fn connect(&self) -> anyhow::Result<Connection> {

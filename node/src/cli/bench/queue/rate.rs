@@ -77,6 +77,9 @@ pub async fn measure(
     let endpoints = cluster.endpoints(create(cluster, QUEUE).await?);
     let direct = Client::connect(&endpoints[..1]).await?;
     let relayed = Client::connect(&endpoints[1..2]).await?;
+    if let Some(table) = table {
+        table.create().await?;
+    }
     let mut load = Load::new();
     for _ in 0..size.clients {
         let connection = match table {
