@@ -15,9 +15,10 @@ use crate::cluster::{Cluster, Machine};
 use crate::dice::chance;
 use crate::faults::{a_severing, an_ousting, strike};
 use crate::io::Purpose;
+use crate::journal::headline;
 use crate::node::Process;
 use crate::tally::Fault;
-use crate::tasks::{MS, sleep, spawn};
+use crate::tasks::{MS, now_us, sleep, spawn};
 use crate::world::world;
 
 /// What happens to a request on its way to the disk or to Raft.
@@ -28,6 +29,22 @@ pub enum Passage {
     /// Held until the log's old writer has written a batch and read its mark.
     HeldForRival,
     Failed,
+}
+
+/// A step at which one node of a calm cluster is killed. In a storm, other faults often abort the
+/// transactions that would show the harm.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Trap {
+    CounterCommit,
+    Dequeue,
+    QueueVote,
+}
+
+impl Trap {
+    fn springs(self) -> bool {
+        let world = world();
+        world.trap.get() == Some(self) && world.trap.take().is_some()
+    }
 }
 
 pub struct Ambush {
@@ -61,12 +78,15 @@ impl Ambush {
             // The counter's lock must outlast its node, for as long as the commit cannot finish.
             (
                 Action::Order(
-                    _,
+                    by,
                     commit::Action::Finish { target, outcome: Outcome::Committed, .. },
                 ),
                 _,
-            ) if world.counter.has(target.xid) && world.befalls(Fault::Ambush, 0.25) => {
-                Counter::database().crash(world.fault_end_us(300 * MS));
+            ) if world.counter.has(target.xid)
+                && target.xid.tid.tenure == by.tenure
+                && (Trap::CounterCommit.springs() || world.befalls(Fault::Ambush, 0.1)) =>
+            {
+                Counter::database().crash(now_us() + 400 * MS);
                 return Ambush { passage: Passage::Usual, blow: Some(Fault::Kill) };
             }
             (_, Some(Purpose::Records))
@@ -158,20 +178,29 @@ fn kill_after_early_record(process: &Process, part: Tid) {
     }
 }
 
-/// Strikes a queue's host with a branch open or just prepared.
-pub fn after_queue_answer(process: &Process, answer: &queue::Answer) {
-    let at_worst = match answer {
-        Ok(queue::Reply::Voted(Vote::Yes(_))) => 0.03,
-        Ok(queue::Reply::Dequeued(taken)) if !taken.is_empty() => 0.02,
+/// Ends a queue's tenure with a branch open or just prepared. A damaged mark does so and spares the
+/// transaction's node.
+pub fn after_queue_answer(process: &Process, id: TenureId, answer: &queue::Answer) {
+    let trap = match answer {
+        Ok(queue::Reply::Voted(Vote::Yes(_))) => Trap::QueueVote,
+        Ok(queue::Reply::Dequeued(taken)) if !taken.is_empty() => Trap::Dequeue,
         _ => return,
     };
     let (world, cluster, machine) = (world(), process.cluster.clone(), process.machine.clone());
-    if world.befalls(Fault::Ambush, at_worst) {
-        spawn(async move {
-            sleep(2 * world.plan.hop_us).await;
-            an_ousting().inspect(|&fault| strike_hard(fault, &cluster, &machine));
-        });
-    }
+    let fault = if trap.springs() {
+        Fault::Kill
+    } else if !world.befalls(Fault::Ambush, 0.06) {
+        return;
+    } else if let Some(fault) = an_ousting().filter(|_| chance(0.3)) {
+        fault
+    } else {
+        headline!("{process}: the mark of log {} tenure {} is damaged", id.log, id.tenure);
+        return cluster.disk.borrow_mut().rot(cluster.layout().mark_offset(id.log, id.tenure));
+    };
+    spawn(async move {
+        sleep(world.plan.hop_us).await;
+        strike_hard(fault, &cluster, &machine);
+    });
 }
 
 /// A node that is marked down stays unaware of it for long enough to do harm.

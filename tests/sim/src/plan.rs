@@ -60,7 +60,7 @@ impl Plan {
         let has_changes = chance(0.25);
         let sizes = [1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5];
         let mut clusters = vec![Shape::draw(&sizes, has_changes)];
-        let has_queues = chance(0.35);
+        let has_queues = chance(0.4);
         if has_queues {
             let geometry = &mut clusters[0].geometry;
             geometry.max_logs += 6;
@@ -73,7 +73,7 @@ impl Plan {
         let share_on = if is_busy { 0.3 } else { *pick(&[0.4, 0.6, 0.7, 0.9]) };
         let strengths = std::array::from_fn(|index| {
             let share_on = match Fault::ALL[index] {
-                Fault::Ambush if has_trees => 0.9,
+                Fault::Ambush if has_trees || has_queues => 0.9,
                 Fault::Ambush | Fault::HeldIo | Fault::Suspicion if !is_busy => 0.9,
                 // It stops a log for the rest of the storm, which hides all else.
                 Fault::DoubleRot => 0.1,

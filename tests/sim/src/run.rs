@@ -6,6 +6,8 @@ use std::rc::Rc;
 use betroth_commit::Tid;
 use futures::future::join_all;
 
+use crate::ambush::Trap;
+use crate::clients::Client;
 use crate::dice::pick;
 use crate::journal::{self, Sink, Violation, headline};
 use crate::node::Process;
@@ -97,6 +99,7 @@ async fn story() {
     }
 
     // Only now does anything restart, so that a restart cannot hide a node that is stuck.
+    spring_traps().await;
     if world.plan.forgets_trees() {
         restart_after_the_history().await;
     }
@@ -115,6 +118,23 @@ async fn story() {
     world.counter.check();
     world.clusters.iter().for_each(|cluster| audit::read_volume(cluster));
     world.oracle.report_stray_write();
+}
+
+async fn spring_traps() {
+    let world = world();
+    let cluster = &world.clusters[0];
+    if world.has_lockers {
+        world.trap.set(Some(Trap::CounterCommit));
+        join_all((0..3).map(|_| clients::count_twice(cluster))).await;
+        world.trap.take();
+        settle().await;
+    }
+    if world.plan.has_queues {
+        world.trap.set(Some(*pick(&[Trap::Dequeue, Trap::QueueVote])));
+        clients::messaging::send_and_move(&Client::of(cluster)).await;
+        world.trap.take();
+        settle().await;
+    }
 }
 
 /// A subordinate that is replayed now finds that its superior has forgotten it.

@@ -1,10 +1,11 @@
 //! Everything in one run. Each of the run's tasks reaches it through [`world`].
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use betroth_commit::Tid;
 
+use crate::ambush::Trap;
 use crate::clients::Counter;
 use crate::cluster::Cluster;
 use crate::dice::{chance, pick, spread};
@@ -32,6 +33,7 @@ pub struct World {
     pub oracle: Oracle,
     pub messages: Messages,
     pub counter: Counter,
+    pub trap: Cell<Option<Trap>>,
     pub plant: Plant,
 }
 
@@ -65,6 +67,7 @@ impl World {
             oracle: Oracle::default(),
             messages: Messages::default(),
             counter: Counter::default(),
+            trap: Cell::default(),
             plant: Plant::new(bug),
             plan,
             has_lockers,

@@ -36,9 +36,15 @@ pub fn start_counting(cluster: &Rc<Cluster>) {
     }
 }
 
+pub async fn count_twice(cluster: &Rc<Cluster>) {
+    for _ in 0..2 {
+        add(&Client::of(cluster)).await;
+    }
+}
+
 async fn add(client: &Client) -> Option<()> {
     let tid =
-        http::begin(client, Request::Begin { timeout_ms: Some(1500), one_phase: false }).await?;
+        http::begin(client, Request::Begin { timeout_ms: Some(3000), one_phase: false }).await?;
     match work(client, tid).await {
         Some(xid) => drop(http::commit(client, tid, vec![xid]).await),
         None => drop(client.ask(tid, Request::Abort { tid, prepared: false }).await),

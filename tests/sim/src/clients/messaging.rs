@@ -254,13 +254,18 @@ pub(super) async fn work(client: &Client, tid: Tid) -> bool {
     true
 }
 
+pub async fn send_and_move(client: &Client) {
+    _ = enqueue(RELAY, None, async |request| client.ask_queue(RELAY, request).await).await;
+    move_some(client, RELAY, Selector::Any).await;
+}
+
 /// One transaction that takes messages and writes them in a database. It may send others on.
 pub async fn move_some(client: &Client, queue: &str, selector: Selector) {
     let is_stormy = world().is_stormy();
     let begin = commit::Request::Begin { timeout_ms: Some(1500), one_phase: false };
     let Some(tid) = http::begin(client, begin).await else { return };
     let mut branches = Branches::of(client, tid);
-    let max = if is_stormy { fastrand::u32(1..=3) } else { 32 };
+    let max = if is_stormy || world().trap.get().is_some() { fastrand::u32(1..=3) } else { 32 };
     let mut taken = branches.dequeue(queue, max, selector.clone()).await;
     if taken > 0 && is_stormy {
         think().await;

@@ -15,7 +15,7 @@ use std::rc::Rc;
 
 use betroth_commit::{Outcome, Refusal, Reply, Request, State, Tid};
 
-pub use self::counter::{Counter, start_counting};
+pub use self::counter::{Counter, count_twice, start_counting};
 pub use self::http::{commits_at, crowd_to};
 pub use self::locker::start_lockers;
 pub use self::manager::INQUIRE_EVERY_US;

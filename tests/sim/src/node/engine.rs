@@ -33,7 +33,7 @@ struct Call {
 #[derive(Default)]
 struct Calls {
     to_managers: BTreeMap<CallId, Call>,
-    to_queues: BTreeMap<CallId, oneshot::Sender<betroth_queue::Answer>>,
+    to_queues: BTreeMap<CallId, (TenureId, oneshot::Sender<betroth_queue::Answer>)>,
 }
 
 impl Process {
@@ -100,7 +100,7 @@ impl Process {
                 Input::Queue(id, request, replier) => {
                     let call = CallId(serial());
                     detail!("{self}: call {}, to {id:?}, is {}", call.0, Brief(&request));
-                    calls.to_queues.insert(call, replier);
+                    calls.to_queues.insert(call, (id, replier));
                     host.ask_queue(call, id, request);
                 }
                 Input::Drain(period_ms) => host.drain(period_ms),
@@ -206,11 +206,11 @@ impl Process {
             std::iter::from_fn(|| self.host.borrow_mut().poll_queue_answer()).collect();
         for (call, answer) in answers {
             detail!("{self}: call {} gets {}", call.0, Brief(&answer));
-            ambush::after_queue_answer(self, &answer);
-            let Some(replier) = calls.to_queues.remove(&call) else {
+            let Some((id, replier)) = calls.to_queues.remove(&call) else {
                 let what = format!("{self} answered call {} twice", call.0);
                 return journal::violate(Invariant::Truth, None, what);
             };
+            ambush::after_queue_answer(self, id, &answer);
             _ = replier.send(answer);
         }
     }
