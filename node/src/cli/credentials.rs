@@ -44,6 +44,10 @@ pub fn ca_file() -> Option<PathBuf> {
     GIVEN.get()?.tls_ca.clone()
 }
 
+pub fn token_file() -> Option<PathBuf> {
+    GIVEN.get()?.token_file.clone()
+}
+
 pub fn get() -> Result<Credentials, Failure> {
     match GIVEN.get().filter(|_| !IGNORED.load(Ordering::Relaxed)) {
         Some(args) => {

@@ -1,5 +1,6 @@
 //! Transactional services.
 
+mod access;
 mod calls;
 mod commands;
 mod example;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use std::{env, thread};
 
 use betroth_client::services::{HandlerError, Offer, Request};
-use betroth_client::{Client, Transaction};
+use betroth_client::{Client, Credentials, Transaction};
 use betroth_harness::nodes::Cluster;
 use betroth_harness::wait_until;
 use serde_json::Value;
@@ -67,8 +67,12 @@ pub fn is_child() -> bool {
 }
 
 pub async fn serve_as_child() {
-    let client = Client::connect(env::var("BETROTH_ENDPOINTS").unwrap().split(',')).await;
-    serve(client.unwrap(), 2).await;
+    let mut client = Client::builder(env::var("BETROTH_ENDPOINTS").unwrap().split(','));
+    if let (Ok(ca), Ok(token)) = (env::var("BETROTH_TLS_CA"), env::var("BETROTH_TOKEN_FILE")) {
+        let token = std::fs::read_to_string(token).unwrap();
+        client = client.credentials(Credentials::from_ca_file(ca).unwrap().token(&token).unwrap());
+    }
+    serve(client.connect().await.unwrap(), 2).await;
     std::future::pending().await
 }
 

@@ -15,6 +15,7 @@ use tokio::process::{Child, Command};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use crate::cli::credentials;
 use crate::cli::exit::Exit;
 use crate::cli::interrupt::Interrupt;
 use crate::cli::output::{Output, warn};
@@ -55,6 +56,8 @@ pub async fn run(args: Args, endpoints: &[String], out: Output) -> anyhow::Resul
         command.args(arguments).stdin(Stdio::null()).process_group(0);
         command.env("BETROTH_ENDPOINTS", endpoints.join(","));
         command.env("BETROTH_SERVICE", &args.name).env("BETROTH_WORKER", number.to_string());
+        command.envs(credentials::ca_file().map(|path| ("BETROTH_TLS_CA", path)));
+        command.envs(credentials::token_file().map(|path| ("BETROTH_TOKEN_FILE", path)));
         let first = Server::start(&mut command);
         let first = first.with_context(|| format!("cannot run {}", program.display()))?;
         slots.push((Slot { label: format!("{} {number}", args.name), command, out }, first));
