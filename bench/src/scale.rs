@@ -12,6 +12,7 @@ use crate::kills::strike;
 use crate::site::{Servers, cluster, resident_mib};
 
 const AT_ONCE: usize = 256;
+const LIMITS: [&str; 4] = ["--max-connections", "20000", "--max-transactions", "200000"];
 
 /// Milliseconds, and MiB.
 type Cost = (f64, f64);
@@ -46,7 +47,7 @@ pub async fn run(options: &Options, servers: &Servers) -> anyhow::Result<()> {
 
 /// The memory is what the node gains.
 async fn open(options: &Options, count: u32) -> anyhow::Result<Cost> {
-    let cluster = cluster(options, 3, &[]);
+    let cluster = cluster(options, 3, &LIMITS);
     let client = Client::connect(cluster.endpoints()).await?;
     let (before, began) = (resident_mib(cluster.nodes[0].pid())?, Instant::now());
     let begin = async |_| {
@@ -63,7 +64,7 @@ async fn open(options: &Options, count: u32) -> anyhow::Result<Cost> {
 
 /// The memory is what the node gains.
 async fn connect(options: &Options, count: u32) -> anyhow::Result<Cost> {
-    let cluster = cluster(options, 3, &[]);
+    let cluster = cluster(options, 3, &LIMITS);
     let endpoint = &cluster.endpoints()[..1];
     let (before, began) = (resident_mib(cluster.nodes[0].pid())?, Instant::now());
     let connect = async |_| {

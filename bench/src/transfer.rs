@@ -3,8 +3,8 @@
 use serde_json::Value;
 
 use crate::Options;
-use crate::figures::{Series, print_table};
-use crate::site::{SIDES, Servers, Site, bench};
+use crate::figures::{Series, figure, print_table};
+use crate::site::{SIDES, Servers, Site, bench, cluster};
 
 fn transfer(site: &Site, options: &Options) -> Value {
     let clients = options.sized(64).to_string();
@@ -57,6 +57,38 @@ pub fn slow_disk(options: &Options, servers: &Servers) -> anyhow::Result<()> {
     Ok(())
 }
 
-pub fn queue(_: &Options, _: &Servers) -> anyhow::Result<()> {
-    anyhow::bail!("no queues")
+pub fn queue(options: &Options, servers: &Servers) -> anyhow::Result<()> {
+    let (unused, clients) = (cluster(options, 0, &[]), options.sized(64).to_string());
+    let (url, long) = (servers.databases()[0].url(), options.sized(1_000_000));
+    let run = |round| {
+        let messages = if round == 0 { long } else { 0 }.to_string();
+        let arguments =
+            ["queue", "--clients", &clients, "--postgres", &url, "--messages", &messages];
+        bench(&unused, options, &arguments)
+    };
+    let reports = Vec::from_iter((0..options.rounds).map(run));
+    let of = |prefix: &str, field: &str| Series::of(&reports, &format!("{prefix}{field}"));
+    let table = of("postgres_", "per_second")?;
+    let row = |name: &str, prefix: &str| {
+        let (rate, cpu) = (of(prefix, "per_second")?, of(prefix, "cpu_us")?);
+        anyhow::Ok([name.to_owned(), rate.cell(), rate.over(&table).cell(), cpu.cell()])
+    };
+    print_table(
+        &format!("A durable enqueue and dequeue of 1 KiB, {clients} clients"),
+        ["", "A second", "Times the table", "CPU, µs each"],
+        &[
+            row("Betroth, at the queue's host", "")?,
+            row("Betroth, through another node", "relayed_")?,
+            row("A PostgreSQL table", "postgres_")?,
+        ],
+    );
+    let first = |field| Series::of(&reports[..1], field).map(|series| series.median());
+    println!(
+        "With {long} messages, the host has at most {} MB resident. A survivor serves the queue {} \
+         ms after kill -9, in at most {} MB.\n",
+        figure(first("resident_bytes")? / 1e6),
+        figure(first("takeover_ms")?),
+        figure(first("successor_resident_bytes")? / 1e6),
+    );
+    Ok(())
 }
