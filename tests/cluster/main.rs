@@ -7,6 +7,7 @@ mod databases_app;
 mod databases_failures;
 mod databases_resources;
 mod demo;
+mod formats;
 mod http;
 mod life;
 mod life_load;
