@@ -56,7 +56,6 @@ pub(crate) enum PeerCall {
     Queue(crate::queues::PeerCall),
     Service(crate::services::PeerCall),
     Console(crate::console::PeerCall),
-    Lock(crate::locks::PeerCall),
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -151,7 +150,6 @@ async fn answer(node: &Arc<Node>, call: PeerCall) -> Bytes {
         PeerCall::Queue(call) => crate::queues::answer(node, call).await,
         PeerCall::Service(call) => crate::services::answer(node, call).await,
         PeerCall::Console(call) => crate::console::answer(node, call).await,
-        PeerCall::Lock(call) => crate::locks::answer(node, call).await,
         PeerCall::Report => encode(&node.report().await),
     }
 }

@@ -260,11 +260,3 @@ impl Serving {
         }
     }
 }
-
-/// Each names the type of its answer.
-#[derive(Debug, serde::Serialize, serde::Deserialize)]
-pub(crate) enum PeerCall {}
-
-pub(crate) async fn answer(_: &Arc<Node>, call: PeerCall) -> bytes::Bytes {
-    match call {}
-}

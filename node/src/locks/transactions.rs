@@ -32,8 +32,8 @@ async fn take(
     wait_ms: Option<u64>,
 ) -> Result<Option<LockGrant>, Refusal> {
     caller.may(Need::Lock(lock.path.first().map_or("", String::as_str)))?;
-    let tid = crate::server::proto::parse_tid(tid)?;
-    match node.ask_as(caller, tid, Request::Lock { tid, lock, wait_ms }).await? {
+    let (caller, tid) = node.invited(caller, tid)?;
+    match node.ask_as(&caller, tid, Request::Lock { tid, lock, wait_ms }).await? {
         Reply::Lock(grant) => Ok(grant),
         _ => Err(Refusal::NotHere),
     }
