@@ -5,12 +5,13 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::thread;
 
 use betroth_commit::Refusal;
 use boon::{CompileError, Compiler, SchemaIndex, SchemeUrlLoader, ValidationError};
 use bytes::Bytes;
 use serde_json::Value;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, oneshot};
 
 const MAX_SCHEMA_BYTES: usize = 64 << 10;
 /// Both hold with each `$ref` replaced by what it points to.
@@ -21,6 +22,8 @@ const MAX_REQUEST_VALUES: usize = 100_000;
 const PROBLEMS_TOLD: usize = 5;
 const PROBLEM_CHARS: usize = 200;
 const CHECKS_AT_ONCE: usize = 2;
+/// In a debug build the deepest schema needs between 2 and 8 MiB, which is more than tokio gives.
+const STACK_BYTES: usize = 32 << 20;
 const LOCATION: &str = "betroth:///schema";
 
 pub(super) struct Schemas {
@@ -72,11 +75,15 @@ impl Schemas {
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, Refusal> {
         let turn = self.turns.clone().acquire_owned().await;
-        let task = tokio::task::spawn_blocking(move || {
+        let (done, result) = oneshot::channel();
+        let thread = thread::Builder::new().name("schema".to_owned()).stack_size(STACK_BYTES);
+        let started = thread.spawn(move || {
             let _turn = turn;
-            work()
+            _ = done.send(work());
         });
-        task.await.map_err(|error| Refusal::Unavailable(error.to_string()))
+        let failed = |why: String| Refusal::Unavailable(format!("cannot check a schema: {why}"));
+        started.map_err(|error| failed(error.to_string()))?;
+        result.await.map_err(|error| failed(error.to_string()))
     }
 }
 
@@ -214,7 +221,7 @@ mod tests {
     }
 
     #[test]
-    fn a_schema_cannot_make_a_check_endless_or_deep() {
+    fn a_schema_cannot_make_a_check_endless() {
         assert!(compile(json!({ "items": { "$ref": "#" } })).is_err());
         let doubling = (0..14).map(|level| {
             let next = json!({ "$ref": format!("#/$defs/{}", level + 1) });
@@ -223,10 +230,18 @@ mod tests {
         let defs: Value = doubling.chain([("14".to_owned(), json!(true))]).collect();
         let why = compile(json!({ "$defs": defs })).err().unwrap();
         assert!(why.contains("values"), "{why}");
+    }
 
-        let nest = |depth| (0..depth).fold(json!(false), |inner, _| json!({ "items": inner }));
-        assert!(compile(nest(MAX_SCHEMA_DEPTH + 1)).is_err());
-        let request = "[".repeat(100) + &"]".repeat(100);
-        assert!(compile(nest(MAX_SCHEMA_DEPTH)).unwrap().check(request.as_bytes()).is_err());
+    #[tokio::test]
+    async fn the_deepest_schema_fits_the_stack() {
+        let nest = |depth| {
+            let schema = (0..depth).fold(json!(false), |inner, _| json!({ "items": inner }));
+            Arc::<str>::from(schema.to_string())
+        };
+        let schemas = Schemas::default();
+        assert!(schemas.vet("deep", &nest(MAX_SCHEMA_DEPTH + 1)).await.is_err());
+        let request = Bytes::from("[".repeat(100) + &"]".repeat(100));
+        let refusal = schemas.check("deep", &nest(MAX_SCHEMA_DEPTH), request).await.unwrap_err();
+        assert!(refusal.to_string().contains("does not fit"), "{refusal}");
     }
 }
