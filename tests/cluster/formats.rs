@@ -5,6 +5,7 @@
 //! with `BETROTH_NEW_FIXTURE` set to its path.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -58,11 +59,26 @@ async fn leave_work(archive: &Path) {
     tar(&cluster, "-czf", archive, &["--numeric-owner", "volume", "n1", "xid"]);
 }
 
+/// A copy of a data directory is refused, so this erases both counts of the node's starts.
+fn pass_for_the_original(cluster: &mut Cluster) {
+    const PROBES: u64 = 16_384;
+    let info = cluster.json(&["volume", "info", cluster.volume().to_str().unwrap()]);
+    let (sector, node) = (info["sector_bytes"].as_u64().unwrap(), &mut cluster.nodes[0]);
+    node.start();
+    assert_eq!(node.wait(), 1);
+    assert!(node.output().contains("is a copy"), "{}", node.output());
+    fs::remove_file(node.data_dir.join("last-start")).unwrap();
+    let volume = fs::File::options().write(true).open(&node.volume).unwrap();
+    volume.write_all_at(&vec![0; sector as usize], PROBES + sector).unwrap();
+    volume.sync_all().unwrap();
+}
+
 async fn finish_work(archive: &Path) {
     let mut cluster = one_node();
     tar(&cluster, "-xzf", archive, &["--no-same-owner"]);
     let xid: Xid = fs::read_to_string(cluster.dir().join("xid")).unwrap().parse().unwrap();
     cluster.json(&["volume", "check", cluster.volume().to_str().unwrap()]);
+    pass_for_the_original(&mut cluster);
     cluster.start_all();
     let node = cluster.nodes[0].http();
     assert_eq!(node.state(&xid.tid.to_string()), "committed");
