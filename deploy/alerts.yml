@@ -78,6 +78,19 @@ groups:
         annotations:
           summary: One in 100 writes of {{ $labels.instance }} takes {{ $value | humanizeDuration }}.
           runbook: Slow commits
+      - alert: BetrothOverloaded
+        expr: rate(betroth_overload_refusals_total[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps turning calls away."
+          runbook: Slow commits
+      - alert: BetrothCertificateExpiring
+        expr: betroth_certificate_expiry_timestamp_seconds - time() < 14 * 24 * 3600
+        labels: { severity: warning }
+        annotations:
+          summary: The certificate of {{ $labels.instance }} expires in {{ $value | humanizeDuration }}.
+          runbook: A certificate that is expiring
       - alert: BetrothQueueNearQuota
         expr: max by (job, queue) (betroth_queue_bytes / betroth_queue_quota_bytes) > 0.9
         for: 5m

@@ -21,7 +21,7 @@ export function overview(root, _, refresh) {
       { key: "median_ms", label: "median", tone: "first" },
       { key: "p99_ms", label: "99th percentile", tone: "second" },
     ]),
-    plot("Transactions in doubt", [{ key: "in_doubt", label: "now", tone: "third" }]),
+    plot("Transactions in doubt", [{ key: "in_doubt", label: "in doubt", tone: "third" }]),
   ];
   const [verdict, spans, parts, story] = ["verdict", "spans", "stack", "stack"].map((kind) =>
     h("div", { class: kind }),
@@ -37,7 +37,7 @@ export function overview(root, _, refresh) {
       const keep = (answer) => (peers = answer.peers);
       get("console/api/peers").then(keep, () => {}).finally(() => (askingPeers = false));
     }
-    show(verdict, concerns(status));
+    show(verdict, concerns(status, peers));
     show(parts, nodes(status), logs(status), resources(status.resources, peers));
 
     const past = await get(`console/api/past?after_ms=${samples.at(-1)?.at_ms ?? 0}`);
@@ -63,8 +63,14 @@ function lead(subject) {
   return kind === "transactions" && link([kind], "Open the list");
 }
 
-/** @type {(status: any) => HTMLElement} */
-function concerns({ concerns, nodes }) {
+/** @type {(status: any, peers: any[]) => HTMLElement} */
+function concerns({ concerns: own, nodes }, peers) {
+  const outOfReach = ({ name }) => ({
+    subject: "peer",
+    what: `Peer ${name} is out of reach.`,
+    advice: "No transaction can span it. `betroth doctor` tries it from every node.",
+  });
+  const concerns = [...own, ...peers.filter((it) => it.problem).map(outOfReach)];
   if (concerns.length === 0) {
     const summary = `${counted(nodes.length, "node")} up, every log hosted, and no transaction stuck.`;
     return h("section", { class: "card good" }, h("h1", {}, "All is well"), quiet(summary));

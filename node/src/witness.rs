@@ -10,6 +10,7 @@ use futures::future::BoxFuture;
 use tracing::info;
 
 use crate::Config;
+use crate::monitoring::{Readiness, tell_systemd};
 use crate::start::{ask_members, cluster_config};
 
 pub(crate) async fn serve(config: &Config, writer: WriterId) -> anyhow::Result<()> {
@@ -28,6 +29,9 @@ pub(crate) async fn serve(config: &Config, writer: WriterId) -> anyhow::Result<(
     let settings = cluster_config(config, volume, writer, Vec::new(), String::new()).await?;
     let witness = Cluster::start_witness(settings, Arc::new(Deaf)).await?;
     info!(name = config.name, %cluster, peer_address = witness.peer_address(), "started as a witness");
+    let watched = witness.clone();
+    let look = move || if watched.state().quorate { Readiness::Ready } else { Readiness::NoQuorum };
+    tokio::spawn(tell_systemd(look));
     witness.stopped().await.map_err(|why| anyhow!(why))
 }
 

@@ -1,5 +1,7 @@
 //! What is wrong with the cluster now, and what to do about it. `betroth doctor` tells the same.
 
+use std::time::{Duration, SystemTime};
+
 use betroth_api::v1;
 use betroth_cluster::Catalog;
 use betroth_commit::{Filter, Outcome, State};
@@ -13,6 +15,7 @@ use crate::server::{status, transactions};
 
 /// Every subordinate is in doubt for a moment, and every commit is unfinished for one.
 const STUCK_MS: u64 = 5000;
+const RENEW_WITHIN: Duration = Duration::from_hours(14 * 24);
 
 #[derive(Serialize)]
 pub(crate) struct Concern {
@@ -56,6 +59,16 @@ async fn look(node: &Node) -> Survey {
         let advice = "Its view may be stale, so try another node. If most nodes are down, start \
                       them: nothing is decided or taken over until a majority is back.";
         add(true, "quorum", what, advice);
+    }
+    if let Some(tls) = &node.access.tls {
+        let left = tls.expires().duration_since(SystemTime::now()).unwrap_or_default();
+        if left < RENEW_WITHIN {
+            let what =
+                format!("The certificate of {here} has {} hours left.", left.as_secs() / 3600);
+            let advice = "Renew it, as with `betroth cert node --force`, and check the other \
+                          nodes'. They need no restart.";
+            add(left < RENEW_WITHIN / 10, "certificate", what, advice);
+        }
     }
     about_transactions(&status, &stuck, &mut add);
     about_nodes(&status, state.quorate, &mut add);
@@ -112,6 +125,9 @@ fn about_transactions(status: &v1::StatusResponse, stuck: &[v1::Transaction], ad
 }
 
 fn about_nodes(status: &v1::StatusResponse, quorate: bool, add: &mut impl Add) {
+    let voters = || status.nodes.iter().filter(|node| node.voter);
+    let is_last_majority = voters().filter(|node| node.up).count() == voters().count() / 2 + 1;
+    let margin = if is_last_majority { " One more failure would stop the cluster." } else { "" };
     for node in &status.nodes {
         let (name, subject) = (&node.name, format!("node {}", node.name));
         let log = status.logs.iter().find(|log| log.owner == *name && !log.host.is_empty());
@@ -122,7 +138,7 @@ fn about_nodes(status: &v1::StatusResponse, quorate: bool, add: &mut impl Add) {
                 "{}Start it again, or retire it with `betroth node remove {name}`.",
                 hosted.unwrap_or_default()
             );
-            add(false, &subject, format!("{name} is down."), &advice);
+            add(false, &subject, format!("{name} is down.{margin}"), &advice);
         } else if node.draining {
             add(false, &subject, format!("{name} is draining."), "It will stop by itself.");
         } else if node.pid == 0 && !node.witness && quorate {

@@ -17,7 +17,10 @@ pub(super) async fn list(State(node): Shared, caller: Caller) -> Answer {
     caller.may(Need::Read)?;
     let listed = crate::locks::list(&node, Vec::new(), LISTED).await?;
     let mut objects = Vec::new();
-    for rivals in listed.locks.chunk_by(|a, b| a.path == b.path) {
+    let visible = |rivals: &&[Lock]| {
+        rivals[0].path.first().is_some_and(|root| caller.may(Need::ReadLock(root)).is_ok())
+    };
+    for rivals in listed.locks.chunk_by(|a, b| a.path == b.path).filter(visible) {
         let first = objects.len();
         objects.extend((0..rivals.len()).map(|index| object(rivals, index, first)));
     }

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use axum::Json;
 use axum::extract::State;
@@ -19,7 +19,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval, timeout};
 
 use super::timeline::{self, Event, Facts, Timeline};
 use super::{Answer, Options, PeerCall, Shared};
-use crate::access::{Caller, Need};
+use crate::access::{Caller, Need, wall_ms};
 use crate::monitoring::timing::{self, Histogram, Timings};
 use crate::node::Node;
 use crate::peers;
@@ -58,10 +58,6 @@ impl Vitals {
     }
 }
 
-fn now_ms() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
-}
-
 #[derive(Deserialize)]
 pub(super) struct Since {
     #[serde(default)]
@@ -76,7 +72,10 @@ pub(super) async fn serve(
     caller.may(Need::Read)?;
     let past = node.console.past();
     let samples: Vec<_> = past.samples.iter().filter(|it| it.at_ms > since.after_ms).collect();
-    Ok(Json(json!({ "now_ms": now_ms(), "samples": samples, "events": past.timeline.events })))
+    let audit =
+        caller.may(Need::Operate).ok().map(|()| node.cluster.state().catalog.tokens.audit.clone());
+    let events = past.timeline.with_audit(audit.iter().flat_map(|all| all.iter().map(|it| &**it)));
+    Ok(Json(json!({ "now_ms": wall_ms(), "samples": samples, "events": events })))
 }
 
 pub(crate) async fn run(node: Arc<Node>) {
@@ -89,7 +88,7 @@ pub(crate) async fn run(node: Arc<Node>) {
     let follow_catalog = async {
         let mut known = timeline::of_cluster(&entered, &node.name);
         if node.console.past().timeline.events.is_empty() {
-            node.console.past().timeline.add(Event::beginning(&node.name, now_ms()));
+            node.console.past().timeline.add(Event::beginning(&node.name, wall_ms()));
         }
         loop {
             let facts = timeline::of_cluster(&states.borrow_and_update(), &node.name);
@@ -103,7 +102,7 @@ pub(crate) async fn run(node: Arc<Node>) {
 }
 
 fn record(node: &Node, known: &mut Facts, facts: Facts) {
-    node.console.past().timeline.add_changes(known, &facts, now_ms());
+    node.console.past().timeline.add_changes(known, &facts, wall_ms());
     *known = facts;
 }
 
@@ -162,7 +161,7 @@ async fn sample(node: &Node) {
         let in_doubt = answers.iter().map(|(_, it)| it.report.census.in_doubt).sum();
         let samples = &mut node.console.past().samples;
         samples.push_back(Sample {
-            at_ms: now_ms(),
+            at_ms: wall_ms(),
             committed,
             aborted,
             median_ms,

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use betroth_cluster::catalog::AuditEntry;
 use betroth_cluster::{Catalog, State};
 use betroth_hosting::Report;
 use betroth_types::NodeId;
@@ -23,11 +24,14 @@ enum Tone {
     Bad,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Event {
     at_ms: u64,
     tone: Tone,
     text: String,
+    /// Events with the same one tell of one count, so the last of a burst is enough.
+    #[serde(skip)]
+    tally: Option<String>,
 }
 
 impl Event {
@@ -36,6 +40,7 @@ impl Event {
             at_ms,
             tone: Tone::Plain,
             text: format!("{node} started, and the timeline with it"),
+            tally: None,
         }
     }
 }
@@ -67,6 +72,7 @@ pub(super) enum Kind {
     Leader,
     Node,
     Log,
+    Queues,
     Resource,
     Peer,
     Volume,
@@ -74,6 +80,21 @@ pub(super) enum Kind {
 }
 
 impl Timeline {
+    /// Its events, with who did what among them.
+    pub fn with_audit<'a>(
+        &self,
+        audit: impl DoubleEndedIterator<Item = &'a AuditEntry>,
+    ) -> Vec<Event> {
+        let since_ms = self.events.front().map_or(0, |first| first.at_ms);
+        let deeds = audit.rev().take(EVENTS_KEPT).filter(|it| it.wall_ms >= since_ms).map(|it| {
+            let text = format!("{}: {} {}", it.by, it.action, it.subject);
+            Event { at_ms: it.wall_ms, tone: Tone::Plain, text, tally: None }
+        });
+        let mut events: Vec<_> = self.events.iter().cloned().chain(deeds).collect();
+        events.sort_by_key(|event| event.at_ms);
+        events
+    }
+
     pub fn note_inheritance(&mut self) {
         self.foreseen = self.events.iter().map(|it| (it.at_ms, it.text.clone())).collect();
         self.foreseen.drain(..self.foreseen.len().saturating_sub(16));
@@ -94,12 +115,16 @@ impl Timeline {
         let is_new =
             |subject, fact: &Fact| before.get(subject).is_none_or(|it| it.version != fact.version);
         let new = now.iter().filter(|(subject, fact)| is_new(*subject, fact));
-        for (tone, text) in ended.flat_map(|(_, it)| &it.ended).chain(new.map(|(_, it)| &it.told)) {
-            self.add(Event {
-                at_ms,
-                tone: *tone,
-                text: text.chars().take(MAX_TEXT_CHARS).collect(),
-            });
+        let ended = ended.filter_map(|(subject, it)| Some((subject, it.ended.as_ref()?)));
+        for ((kind, name), (tone, text)) in
+            ended.chain(new.map(|(subject, it)| (subject, &it.told)))
+        {
+            // A takeover moves queues one by one, and there may be hundreds.
+            let tally = (*kind == Kind::Queues).then(|| name.clone());
+            self.events
+                .retain(|it| tally.is_none() || it.tally != tally || it.at_ms + LAG_MS < at_ms);
+            let text = text.chars().take(MAX_TEXT_CHARS).collect();
+            self.add(Event { at_ms, tone: *tone, text, tally });
         }
     }
 }
@@ -139,7 +164,16 @@ pub(super) fn of_cluster(state: &State, here: &str) -> Facts {
         let standing = fact(version, tone, format!("{name} {how}"));
         add(Kind::Node, name, standing.until(Tone::Warn, format!("{name} was removed")));
     }
-    for (id, log) in &catalog.logs {
+    let mut queues = BTreeMap::<NodeId, usize>::new();
+    for host in catalog.queues.values().filter_map(|queue| catalog.host_of(queue.log)) {
+        *queues.entry(host.node).or_default() += 1;
+    }
+    for (host, count) in queues {
+        let (name, noun) =
+            (status::name(catalog, Some(host)), if count == 1 { "queue" } else { "queues" });
+        add(Kind::Queues, &name, fact(count, Tone::Plain, format!("{name} hosts {count} {noun}")));
+    }
+    for (id, log) in catalog.logs.iter().filter(|(_, log)| log.queue.is_none()) {
         let (Some(host), Some(tenure)) = (catalog.host_of(*id), log.active_tenure()) else {
             continue;
         };

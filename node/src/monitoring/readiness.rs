@@ -25,7 +25,7 @@ impl Readiness {
     pub fn of(node: &Node) -> Readiness {
         if node.engine.is_draining() {
             Readiness::Draining
-        } else if node.engine.ready().borrow().is_some() {
+        } else if node.engine.ready().borrow().is_some() && node.access.is_ready() {
             Readiness::Ready
         } else if node.cluster.state().quorate {
             Readiness::NoLog

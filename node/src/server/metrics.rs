@@ -1,6 +1,7 @@
 //! This node's figures, as Prometheus text.
 
 use std::fmt::{Display, Write};
+use std::time::UNIX_EPOCH;
 
 use betroth_cluster::State;
 use betroth_commit::{self as commit, Filter, Outcome, Reply, Request};
@@ -24,6 +25,13 @@ pub(super) async fn render(node: &Node) -> String {
     page.heading("info", "gauge", "Names this node and its release.");
     page.sample("info", &labels, 1);
     page.single("resident_bytes", "This process's resident memory.", report.resident_bytes);
+    let help = "Calls that this node has turned away because it was overloaded.";
+    page.single("overload_refusals_total", help, node.load.refusals());
+    if let Some(tls) = &node.access.tls {
+        let expires = tls.expires().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let help = "When this node's certificate expires.";
+        page.single("certificate_expiry_timestamp_seconds", help, expires.as_secs());
+    }
     membership(&mut page, node, &state);
     transactions(&mut page, &report.host, oldest_unfinished_ms(node, &state).await);
     logs(&mut page, &report.host, &state);

@@ -39,7 +39,12 @@ impl File {
         let text = decode(&bytes).map_err(at)?;
         let table = DeTable::parse(&text).map_err(|error| {
             let line = line_of(text.as_bytes(), error.span().map_or(0, |span| span.start));
-            at((line, format!("this is not TOML: {}", error.message().trim_end())))
+            // Text that is pasted from a web page brings characters that pass for ASCII.
+            let passes = |c: &char| !c.is_ascii() && !c.is_alphanumeric();
+            let odd = text.lines().nth(line - 1).and_then(|it| it.chars().find(passes));
+            let odd = odd.map(|c| format!("; the line has the character U+{:04X}", u32::from(c)));
+            let why = error.message().trim_end();
+            at((line, format!("this is not TOML: {why}{}", odd.unwrap_or_default())))
         })?;
         let mut file = File { path: path.to_owned(), entries: BTreeMap::new() };
         file.enter("", table.get_ref(), &text, keys).map_err(at)?;

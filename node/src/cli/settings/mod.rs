@@ -78,7 +78,9 @@ fn gather<'a>(grammar: &'a Command, line: &Line<'a>) -> Result<Vec<Setting<'a>>,
         let origin = names::variable(key);
         Some(Setting { arg, values: vec![variable(&origin)?], origin })
     };
-    let from_file = |arg, key: &str| file.as_ref()?.setting(arg, key);
+    // BETROTH_TOKEN has no flag, and as a variable it overrides the file.
+    let overridden = |key: &str| key == "token-file" && variable("BETROTH_TOKEN").is_some();
+    let from_file = |arg, key: &str| file.as_ref().filter(|_| !overridden(key))?.setting(arg, key);
     let sources: [&dyn Fn(_, &str) -> _; 2] = [&from_variable, &from_file];
     let clash = |a: &Arg, b: &Arg| line.command.get_arg_conflicts_with(a).contains(&b);
     let (mut settled, mut chosen) =
