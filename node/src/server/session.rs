@@ -26,7 +26,7 @@ use crate::node::Node;
 /// With this many requests unanswered, the node stops reading a session.
 const MAX_IN_FLIGHT: usize = 16_384;
 /// About what a request costs while it waits, beside its own bytes.
-const REQUEST_BYTES: usize = 1024;
+const REQUEST_BYTES: usize = 2048;
 /// While the node is flooded, a session with this many in flight is read at a trickle. To stop
 /// reading could keep back the very commit that the others wait for.
 const FLOODING: usize = 64;
@@ -333,6 +333,9 @@ impl Session {
 /// An overloaded node refuses these, and goes on taking what ends transactions. A service's call
 /// is not among them, since a commit may be on its way behind one.
 fn adds_work(kind: &Option<Kind>) -> bool {
-    use Kind::{Admit, Attach, Execute, Join, Lock, Queue};
-    matches!(kind, Some(Admit(_) | Attach(_) | Execute(_) | Join(_) | Lock(_) | Queue(_)))
+    use Kind::{Admit, Attach, Execute, Join, Lease, Lock, Queue};
+    matches!(
+        kind,
+        Some(Admit(_) | Attach(_) | Execute(_) | Join(_) | Lease(_) | Lock(_) | Queue(_))
+    )
 }
