@@ -22,7 +22,7 @@ use crate::manager::Enlisted;
 use crate::session::{self, Awaited};
 use crate::standing::Standing;
 use crate::transaction::TIMED_OUT;
-use crate::{Committed, Error, OnePhase, State, Tid, Xid};
+use crate::{Committed, Error, State, Tid, Xid};
 
 /// A branch on one of the application's connections.
 pub(crate) struct Branch {
@@ -174,7 +174,8 @@ impl Ending {
         }
         let writers = self.branches.iter().filter(|branch| !branch.read_only).count();
         let one_phase = self.tid.one_phase && !self.announced;
-        if one_phase && writers + self.stores.len() <= 1 {
+        // A store may prepare on its way to a commit in one phase, and only a node decides that.
+        if one_phase && writers <= 1 && self.stores.is_empty() {
             return self.commit_in_one_phase().await;
         }
         if self.lease.session.is_closed() {
@@ -255,14 +256,6 @@ impl Ending {
             return Err(self.give_up(reason).await);
         }
         let limit = self.deadline + self.anchor.link.settings.search;
-        if let Some(store) = self.stores.first_mut() {
-            let result = timeout_at(limit, store.commit_in_one_phase()).await;
-            match result.unwrap_or_else(|_| OnePhase::Unknown("the store did not answer".into())) {
-                OnePhase::Committed => {}
-                OnePhase::Aborted(reason) => return Err(self.give_up(reason).await),
-                OnePhase::Unknown(reason) => return Err(Error::Unknown { tid: self.tid, reason }),
-            }
-        }
         if let Some(writer) = self.branches.iter_mut().find(|branch| !branch.read_only) {
             let commit = writer.connection.driver.commit(writer.xid);
             let result = timeout_at(limit, commit).await;

@@ -1,9 +1,13 @@
 //! Resource managers of the user's own.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use betroth_client::{Client, Error, Manager, State, Transaction, Xid};
+use betroth_client::{
+    Client, Error, Manager, ResourceManager, State, StoreError, Transaction, Vote, Xid,
+};
 use betroth_harness::{PATIENCE, wait_until};
+use tokio::sync::Notify;
 
 use crate::bank::Bank;
 use crate::sdk_app::{App, Store, assert_aborted, assert_refused, execute};
@@ -159,9 +163,9 @@ async fn an_enlisted_store_ends_as_its_transaction_does() {
         tx
     };
     begin(&["alone"]).await.commit().await.unwrap();
-    assert_eq!(node.records("commit"), 0);
-    assert_eq!(begin(&["one", "two"]).await.commit().await.unwrap().pending, []);
     assert_eq!(node.records("commit"), 1);
+    assert_eq!(begin(&["one", "two"]).await.commit().await.unwrap().pending, []);
+    assert_eq!(node.records("commit"), 2);
     assert_aborted(begin(&["veto"]).await.commit().await, "vetoes");
     assert_aborted(begin(&["three", "veto"]).await.commit().await, "vetoes");
     assert_aborted(begin(&["four", "panic"]).await.commit().await, "panicked");
@@ -195,4 +199,48 @@ async fn an_enlisted_store_is_finished_by_the_cluster_when_it_is_a_subordinates(
         wait_until("the store is idle", || store.is_idle());
         assert_eq!(store.has(id), commits);
     }
+}
+
+/// Its prepare, once begun, lands when the test says, whether or not anyone still waits for it.
+struct SlowStore(Arc<Store>, Arc<Notify>);
+
+impl ResourceManager for SlowStore {
+    async fn prepare(&self, xid: Xid) -> Vote {
+        let (store, go) = (self.0.clone(), self.1.clone());
+        let lands = tokio::spawn(async move {
+            go.notified().await;
+            let mut contents = store.contents();
+            contents.prepared.insert(xid, "late".into());
+            contents.committed.insert("landed".into());
+        });
+        lands.await.unwrap();
+        Vote::Yes
+    }
+
+    async fn commit(&self, xid: Xid) -> Result<(), StoreError> {
+        self.0.commit(xid).await
+    }
+
+    async fn abort(&self, xid: Xid) -> Result<(), StoreError> {
+        self.0.abort(xid).await
+    }
+
+    async fn recover(&self) -> Result<Vec<Xid>, StoreError> {
+        self.0.recover().await
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_abort_never_overtakes_an_enlisted_stores_prepare() {
+    let cluster = betroth_harness::nodes::Cluster::start(crate::BETROTH, 1);
+    let client = Client::builder(cluster.endpoints()).search_timeout(Duration::from_secs(3));
+    let client = client.connect().await.unwrap();
+    let (store, go) = (Arc::<Store>::default(), Arc::new(Notify::new()));
+    let slow = Arc::new(SlowStore(store.clone(), go.clone()));
+    let manager = client.declare("slow", slow).await.unwrap();
+    let tx = client.begin_with_timeout(Duration::from_secs(1)).await.unwrap();
+    manager.enlist(&tx).unwrap();
+    assert_aborted(tx.commit().await, "timeout");
+    go.notify_one();
+    wait_until("it is rolled back", || store.has("landed") && store.is_idle());
 }

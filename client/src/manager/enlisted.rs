@@ -15,7 +15,8 @@ use tokio::runtime::Handle;
 
 use super::ResourceManager;
 use super::branches::{Branch, Branches, Phase};
-use crate::{OnePhase, Xid};
+use crate::Xid;
+use crate::ending::carry_on;
 
 /// A declared store, whatever its type.
 pub(super) trait Store: Send + Sync {
@@ -83,8 +84,10 @@ impl Enlisted {
         self.progress == Progress::Prepared
     }
 
+    /// It runs to its end past a timeout, or an abort could overtake the prepare.
     async fn call(&self, verb: Verb) -> (Kind, String) {
-        self.store.obey(self.xid, &self.branch, verb).await
+        let (xid, store, branch) = (self.xid, self.store.clone(), self.branch.clone());
+        carry_on(async move { store.obey(xid, &branch, verb).await }).await
     }
 
     pub async fn vote(&mut self) -> Result<(), String> {
@@ -94,15 +97,6 @@ impl Enlisted {
             (_, reason) => return Err(format!("{}: {reason}", self.resource())),
         };
         Ok(())
-    }
-
-    pub async fn commit_in_one_phase(&mut self) -> OnePhase {
-        self.progress = Progress::Over;
-        match self.call(Verb::CommitOnePhase).await {
-            (Kind::Done, _) => OnePhase::Committed,
-            (Kind::Refused, why) => OnePhase::Aborted(format!("{}: {why}", self.resource())),
-            (_, why) => OnePhase::Unknown(format!("{}: {why}", self.resource())),
-        }
     }
 
     pub async fn finish(&mut self, outcome: Outcome) {

@@ -94,8 +94,10 @@ impl Manager {
     /// A commit keeps its locks until every branch has it, or the next holder might not see it.
     pub(super) fn release_locks_if_due(&mut self, txn: &mut Transaction) {
         let Phase::Finishing { ending, .. } = &txn.phase else { return };
-        let due = |_: &mut Box<Locks>| {
-            ending.outcome() == Outcome::Aborted || txn.branches.iter().all(|b| b.is_over())
+        let due = |locks: &mut Box<Locks>| {
+            locks.held.is_empty()
+                || ending.outcome() == Outcome::Aborted
+                || txn.branches.iter().all(|b| b.is_over())
         };
         if txn.locks.take_if(due).is_some() {
             self.actions.push_back(Action::Locks(LockOrder::Release(txn.tid)));

@@ -105,3 +105,19 @@ fn the_names_must_fit_a_record() {
     assert!(matches!(refused, Err(Refusal::Refused(_))), "{refused:?}");
     assert_eq!(bench.state(tid, false), State::Active);
 }
+
+#[test]
+fn a_transaction_that_got_no_lock_lets_go_even_if_a_branch_is_left_to_a_sweep() {
+    let mut bench = Bench::new();
+    let tid = bench.begin(true);
+    let xids = bench.work(tid, &["a", "b"]);
+    let call = ask(&mut bench, tid);
+    bench.event(Event::Locked { call, tid, result: LockResult::NotFree });
+    assert_eq!(bench.reply(call), Some(Ok(Reply::Lock(None))));
+    bench.lock_orders();
+    bench.commit(tid, &[]);
+    xids.iter().for_each(|xid| bench.vote(*xid, Vote::ReadOnly));
+    bench.finish(xids[0], "a", Finish::Done);
+    bench.finish(xids[1], "b", Finish::Failed("down".into()));
+    assert_eq!(bench.lock_orders(), [LockOrder::Release(tid)]);
+}

@@ -12,6 +12,7 @@ const MAX_DEPTH: usize = 8;
 pub const MAX_WAITING: usize = 1 << 15;
 /// How many locks the sessions and transactions of one node may have, held or waited for.
 const MAX_LOCKS: usize = 1 << 21;
+const NO_ROOM: &str = "this node has as many locks as it takes; release some";
 
 pub(super) type Outputs<T> = VecDeque<Output<T>>;
 
@@ -51,7 +52,7 @@ impl Patience {
 
 pub(super) fn check_room(locks: &LockManager) -> Result<(), Refusal> {
     if locks.requester().count() >= MAX_LOCKS {
-        return Err(Refusal::Full("this node has as many locks as it takes; release some"));
+        return Err(Refusal::Full(NO_ROOM));
     }
     Ok(())
 }
@@ -113,6 +114,10 @@ impl<T> Session<T> {
     }
 
     pub fn restore(&mut self, locks: &mut LockManager, mut held: Vec<Held>) -> Result<(), Refusal> {
+        // Twice the limit, so that a full node can still take in a dead one's sessions.
+        if locks.requester().count() + held.len() > 2 * MAX_LOCKS {
+            return Err(Refusal::Full(NO_ROOM));
+        }
         held.sort_by_key(|held| held.lock);
         for Held { lock, parent, name, mode, value } in held {
             let name = self.admit(locks, lock, parent, &name)?;
