@@ -7,6 +7,7 @@ use std::sync::Arc;
 use betroth_api::v1::queue_answer::{Kind as Said, Published};
 use betroth_api::v1::queue_call::{Dequeue, Watch};
 use betroth_commit::{self as commit, Tid};
+use betroth_hosting::route;
 use betroth_queue::{Refusal, Request};
 use futures::future::join_all;
 use tokio::time::Instant;
@@ -113,7 +114,12 @@ async fn fan_out_within(
     node.ask(tid, commit::Request::StartWork { tid, resources: Vec::new() }).await?;
     let work = fan_out(node, caller, tid, queues, enqueue).await;
     let failure = work.as_ref().err().map(|why| format!("a publish failed: {why}"));
-    let ended = node.ask(tid, commit::Request::EndWork { tid, failure }).await;
+    // Sent once, since a repeat would end some other call's hold. If it is lost, the publish fails.
+    let host = route(&node.cluster.state().catalog, tid)?;
+    let ended = match host {
+        Some(host) => node.ask_at(host, tid.log, commit::Request::EndWork { tid, failure }).await,
+        None => Err(commit::Refusal::NotHere),
+    };
     work.and(ended.map(drop).map_err(Refusal::from))
 }
 

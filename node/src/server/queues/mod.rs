@@ -76,7 +76,10 @@ async fn perform(
         }
         Kind::Peek(peek) => {
             caller.may(Need::ReadQueue(name))?;
-            messages::ask(node, caller, name, None, wire::peek(peek)?).await?
+            let page = messages::ask(node, caller, name, None, wire::peek(peek)?).await?;
+            // Thousands of small peeks can be let in before the first large answer exists.
+            node.load.check_backlog().map_err(|why| Refusal::Unavailable(why.to_string()))?;
+            page
         }
         other => return Box::pin(admin::serve(node, caller, name, other)).await,
     };
@@ -90,16 +93,21 @@ async fn fail(node: &Node, tid: Tid, refusal: Refusal) -> Refusal {
         return refusal;
     }
     let failure = Some(format!("a queue call failed: {refusal}"));
-    match node.ask(tid, commit::Request::EndWork { tid, failure }).await {
-        Err(commit::Refusal::Unavailable(_)) => Refusal::Refused(format!(
-            "{refusal}; the transaction is out of reach and was not aborted, so do not commit it"
-        )),
-        // Repeating the call alone would be of no use now.
-        Err(commit::Refusal::Aborted(why)) if wire::is_passing(&refusal) => {
-            commit::Refusal::Aborted(why).into()
-        }
-        _ => refusal,
+    // With a failure it ends no other call's hold, so it is safe to repeat.
+    let ended = node.ask(tid, commit::Request::EndWork { tid, failure }).await;
+    if !matches!(ended, Err(commit::Refusal::Unavailable(_))) && !wire::is_passing(&refusal) {
+        return refusal;
     }
+    // "Try again" would be of no use now. But `EndWork` presumes a hold, and so says "aborted" also
+    // of a transaction that may have committed in one phase.
+    if let Err(commit::Refusal::Aborted(why)) = ended
+        && let Ok(commit::Reply::Standing(standing)) =
+            node.ask(tid, commit::Request::Inquire { tid, prepared: false }).await
+        && standing.state == commit::State::Decided(commit::Outcome::Aborted)
+    {
+        return commit::Refusal::Aborted(why).into();
+    }
+    Refusal::Refused(format!("{refusal}; do not commit the transaction"))
 }
 
 /// Runs `work` to its end even if the caller hangs up.
