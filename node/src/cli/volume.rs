@@ -82,7 +82,7 @@ pub fn size(text: &str) -> Result<u64, &'static str> {
         [("kilo", "k"), ("mega", "m"), ("giga", "g"), ("tera", "t"), ("bytes", "b"), ("byte", "b")];
     let text = names.iter().fold(text, |text, (long, short)| text.replace(long, short));
     let size = text.parse::<bytesize::ByteSize>();
-    size.map(|size| size.as_u64()).map_err(|_| "expected a size, such as 256MiB or 1.5GB")
+    size.map(|size| size.as_u64()).map_err(|_| "expected a size, such as 1GiB or 1.5GB")
 }
 
 pub fn run(command: Command, admin: &Admin, out: Output) -> anyhow::Result<Exit> {

@@ -19,11 +19,14 @@ pub(super) const SMALL_BYTES: usize = 4 << 10;
 const BACKLOG_BYTES: usize = 64 << 20;
 /// Only replies that are not being read, or a flood of requests, can take the backlog this far.
 const FLOODED_BYTES: usize = 96 << 20;
+/// The parts of lock reclaims whose last part has yet to come.
+const RECLAIMING_BYTES: usize = 256 << 20;
 
 pub(crate) struct Load {
     max_calls: usize,
     calls: Arc<AtomicUsize>,
     backlog: Arc<AtomicUsize>,
+    reclaiming: Arc<AtomicUsize>,
     incoming: Arc<Semaphore>,
     refused: AtomicU64,
 }
@@ -52,13 +55,14 @@ impl Drop for Share {
 /// Which limit has been reached.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 #[error("this node is overloaded, with too many {0}; try again soon, or at another node")]
-pub(super) struct Overloaded(&'static str);
+pub(crate) struct Overloaded(&'static str);
 
 impl Load {
     pub fn new(max_connections: usize) -> Load {
         let max_calls = LEAST_MAX_CALLS.max(CALLS_PER_CONNECTION * max_connections);
-        let (calls, backlog, refused) = Default::default();
-        Load { max_calls, calls, backlog, refused, incoming: Semaphore::new(INCOMING_BYTES).into() }
+        let (calls, backlog, reclaiming, refused) = Default::default();
+        let incoming = Semaphore::new(INCOMING_BYTES).into();
+        Load { max_calls, calls, backlog, reclaiming, incoming, refused }
     }
 
     /// How many calls and requests have been refused for overload.
@@ -82,7 +86,7 @@ impl Load {
         Ok(Share::of(&self.calls, 1))
     }
 
-    pub(super) fn check_backlog(&self) -> Result<(), Overloaded> {
+    pub(crate) fn check_backlog(&self) -> Result<(), Overloaded> {
         match self.backlog.load(Ordering::Relaxed) {
             BACKLOG_BYTES.. => Err(self.refuse("requests and replies waiting")),
             _ => Ok(()),
@@ -97,6 +101,13 @@ impl Load {
         Share::of(&self.backlog, bytes)
     }
 
+    pub(super) fn add_to_reclaims(&self, bytes: usize) -> Result<Share, Overloaded> {
+        if self.reclaiming.load(Ordering::Relaxed) + bytes > RECLAIMING_BYTES {
+            return Err(self.refuse("locks being reclaimed"));
+        }
+        Ok(Share::of(&self.reclaiming, bytes))
+    }
+
     /// Room for a whole request at once, so that half-read ones cannot starve each other.
     pub(super) async fn make_room(
         &self,
@@ -106,5 +117,19 @@ impl Load {
         let room = self.incoming.clone().acquire_many_owned(bytes.min(INCOMING_BYTES) as u32);
         let room = timeout(patience, room).await.ok().and_then(Result::ok);
         room.ok_or_else(|| self.refuse("large requests"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn unfinished_reclaims_share_one_budget() {
+        let load = Load::new(1);
+        let first = load.add_to_reclaims(RECLAIMING_BYTES).unwrap();
+        assert!(load.add_to_reclaims(1).is_err());
+        drop(first);
+        assert!(load.add_to_reclaims(1).is_ok());
     }
 }

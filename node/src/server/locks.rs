@@ -16,6 +16,7 @@ use futures::stream::BoxStream;
 use tokio::sync::mpsc;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::load::Share;
 use crate::access::{self, Need};
 use crate::locks::{self, Caller, Input, Listener, News};
 use crate::node::Node;
@@ -23,7 +24,8 @@ use crate::node::Node;
 /// A client that does not read its replies is not read from. Waits alone cannot fill this.
 const UNREAD_REPLIES: usize = 2 * MAX_WAITING;
 const REPLIES_PER_FRAME: usize = 1024;
-const MAX_RECLAIMED: usize = 1 << 21;
+/// About what a part of a reclaim, or a lock in it, costs beside the names.
+const RECLAIMED_BYTES: usize = 100;
 
 pub(super) struct Service(Arc<Node>);
 
@@ -44,8 +46,8 @@ impl Locks for Service {
         let who = access::Caller::of(&request);
         let new_id = who.brand(locks::new_session_id().map_err(status)?);
         let (news, heard) = mpsc::channel(UNREAD_REPLIES);
-        let reader =
-            Reader { node: self.0.clone(), who, news, new_id, bound: None, held: Vec::new() };
+        let (node, held, shares) = (self.0.clone(), Vec::new(), Vec::new());
+        let reader = Reader { node, who, news, new_id, bound: None, held, shares };
         tokio::spawn(reader.run(request.into_inner()));
         let frames = futures::stream::unfold(heard, async move |mut heard| {
             let mut news = Vec::new();
@@ -81,6 +83,7 @@ struct Reader {
     bound: Option<(LockSessionId, u32)>,
     /// The parts of a reclaim so far.
     held: Vec<Held>,
+    shares: Vec<Share>,
 }
 
 impl Reader {
@@ -128,9 +131,9 @@ impl Reader {
             }
             (Some(Kind::Reclaim(reclaim)), None) => {
                 self.who.check_lock_session(LockSessionId(reclaim.session)).map_err(denied)?;
-                if self.held.len() + reclaim.locks.len() > MAX_RECLAIMED {
-                    return Err(Refusal::Full("the reclaim has more locks than a node may hold"));
-                }
+                let sizes = reclaim.locks.iter().map(|lock| RECLAIMED_BYTES + lock.name.len());
+                let share = self.node.load.add_to_reclaims(RECLAIMED_BYTES + sizes.sum::<usize>());
+                self.shares.push(share.map_err(|_| Refusal::Unavailable)?);
                 for lock in reclaim.locks {
                     check_scope(&self.who, lock.parent, &lock.name).map_err(denied)?;
                     self.held.push(held(lock)?);
@@ -139,6 +142,7 @@ impl Reader {
                     return Ok(Step::More);
                 }
                 self.node.cluster.catch_up().await.map_err(|_| Refusal::Unavailable)?;
+                self.shares = Vec::new();
                 self.bound = Some((LockSessionId(reclaim.session), reclaim.attempt));
                 Ok(Step::Reclaim(LockSessionId(reclaim.session), reclaim.attempt))
             }
