@@ -16,15 +16,19 @@ import jakarta.transaction.RollbackException;
 import jakarta.transaction.Status;
 import jakarta.transaction.SystemException;
 import jakarta.transaction.Transaction;
+import java.lang.reflect.InvocationHandler;
+import java.lang.reflect.Proxy;
 import java.sql.Connection;
 import java.sql.DriverManager;
 import java.sql.PreparedStatement;
+import java.sql.ResultSet;
 import java.sql.SQLException;
 import java.sql.Savepoint;
 import java.sql.Statement;
 import java.time.Duration;
 import java.util.List;
 import java.util.Set;
+import java.util.concurrent.CopyOnWriteArrayList;
 import java.util.concurrent.Future;
 import java.util.stream.IntStream;
 import javax.sql.DataSource;
@@ -39,6 +43,7 @@ import org.junit.jupiter.params.ParameterizedTest;
 import org.junit.jupiter.params.provider.CsvSource;
 import org.junit.jupiter.params.provider.ValueSource;
 import org.mariadb.jdbc.MariaDbDataSource;
+import org.postgresql.jdbc.PgConnection;
 import org.postgresql.xa.PGXADataSource;
 
 /** The pool, and the drivers' own XA resources. tests/sdk/ has the databases' corner cases. */
@@ -111,6 +116,82 @@ class DataSourceTest extends Shared {
         }
         assertInBoth(false);
         insertInBoth();
+    }
+
+    /** The write comes when its branch has rolled back, and another branch has yet to. */
+    @ParameterizedTest
+    @CsvSource({"orders, true", "orders, false", "stock, true", "stock, false"})
+    void nothingCommitsPastTheHandleAfterARollbackFromOutside(String name, boolean unwrap) throws Exception {
+        MANAGER.begin();
+        BetrothTransaction transaction = MANAGER.getTransaction();
+        try (Connection connection = pool(name).getConnection()) {
+            Database.sql(connection, Database.insert(move));
+            Executable write = unwrap ? writeUnwrapped(connection, name) : writeThroughRows(connection);
+            List<SQLException> refusals = new CopyOnWriteArrayList<>();
+            transaction.enlistResource(new Scripted().on("rollback", () -> {
+                database(name).sql(Database.insert(move));
+                refusals.add(assertThrows(SQLException.class, write));
+            }));
+            Rig.await(Rig.elsewhere(() -> {
+                transaction.rollback();
+                return null;
+            }));
+            MANAGER.rollback();
+            assertFalse(database(name).has(move + "late"));
+            assertEquals(1, refusals.size());
+        }
+    }
+
+    private Executable writeUnwrapped(Connection connection, String name) throws SQLException {
+        Connection driver = name.equals("orders")
+                ? connection.unwrap(PgConnection.class) : connection.unwrap(org.mariadb.jdbc.Connection.class);
+        return () -> Database.sql(driver, Database.insert(move + "late"));
+    }
+
+    private Executable writeThroughRows(Connection connection) throws SQLException {
+        ResultSet rows = connection.createStatement(ResultSet.TYPE_SCROLL_INSENSITIVE, ResultSet.CONCUR_UPDATABLE)
+                .executeQuery("SELECT id FROM moves WHERE id = '" + move + "'");
+        rows.moveToInsertRow();
+        rows.updateString(1, move + "late");
+        return rows::insertRow;
+    }
+
+    @Test
+    void aBranchDoesNotTakeOverUncommittedChanges() throws Exception {
+        try (Connection connection = ORDERS_POOL.getConnection()) {
+            connection.setAutoCommit(false);
+            Database.sql(connection, Database.insert(move));
+            MANAGER.begin();
+            assertSays("uncommitted", assertThrows(SQLException.class, () -> Database.sql(connection, "SELECT 1")));
+            MANAGER.rollback();
+            connection.commit();
+            assertTrue(ORDERS.has(move));
+
+            Database.sql(connection, "SELECT 1");
+            MANAGER.begin();
+            Database.sql(connection, Database.insert(move + "after"));
+            MANAGER.commit();
+            assertTrue(ORDERS.has(move + "after"));
+        }
+    }
+
+    @Test
+    void aConnectionThatFailsAfterItsCommitDoesNotHideTheOutcome() throws Exception {
+        try (Connection real = ORDERS.connect()) {
+            InvocationHandler fragile = (proxy, method, arguments) -> {
+                if (method.getName().equals("setAutoCommit") && ORDERS.has(move)) {
+                    throw new IllegalStateException("its own pool has closed");
+                }
+                return method.invoke(real, arguments);
+            };
+            MANAGER.begin();
+            MANAGER.getTransaction().enlist("orders", (Connection) Proxy.newProxyInstance(
+                    getClass().getClassLoader(), new Class<?>[] {Connection.class}, fragile));
+            Database.sql(real, Database.insert(move));
+            MANAGER.commit();
+            assertTrue(ORDERS.has(move));
+            assertTrue(real.isClosed());
+        }
     }
 
     @Test

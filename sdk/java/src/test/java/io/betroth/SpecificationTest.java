@@ -8,6 +8,8 @@ import static org.junit.jupiter.api.Assertions.assertSame;
 import static org.junit.jupiter.api.Assertions.assertThrows;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
+import io.betroth.locks.Grant;
+import io.betroth.locks.Mode;
 import io.betroth.rig.Database;
 import io.betroth.rig.Rig;
 import io.betroth.rig.Scripted;
@@ -22,15 +24,19 @@ import jakarta.transaction.Synchronization;
 import jakarta.transaction.SystemException;
 import jakarta.transaction.Transaction;
 import jakarta.transaction.TransactionSynchronizationRegistry;
+import java.io.IOException;
 import java.util.ArrayList;
 import java.util.List;
 import java.util.concurrent.CopyOnWriteArrayList;
+import java.util.concurrent.ExecutionException;
+import java.util.concurrent.FutureTask;
 import javax.transaction.xa.XAException;
 import javax.transaction.xa.XAResource;
 import org.junit.jupiter.api.Test;
 import org.junit.jupiter.api.function.Executable;
 import org.junit.jupiter.params.ParameterizedTest;
 import org.junit.jupiter.params.provider.CsvSource;
+import org.junit.jupiter.params.provider.ValueSource;
 
 /** What Jakarta Transactions 2.0 asks of a transaction manager. */
 class SpecificationTest extends Shared {
@@ -121,6 +127,64 @@ class SpecificationTest extends Shared {
         transaction.registerSynchronization(listener("second", () -> { }));
         assertSame(thrown, assertThrows(RollbackException.class, MANAGER::commit).getCause());
         assertEquals(List.of("first before", "first after 4", "second after 4"), heard);
+        assertInBoth(false);
+    }
+
+    /** As Kotlin does. */
+    @SuppressWarnings("unchecked")
+    private static <T extends Exception> void throwUndeclared(Exception checked) throws T {
+        throw (T) checked;
+    }
+
+    @ParameterizedTest
+    @ValueSource(booleans = {true, false})
+    void aSynchronizationsCheckedExceptionDoesNotHideTheOutcome(boolean before) throws Exception {
+        BetrothTransaction transaction = begin();
+        insertInBoth();
+        transaction.registerSynchronization(new Synchronization() {
+            @Override
+            public void beforeCompletion() {
+                if (before) {
+                    throwUndeclared(new IOException());
+                }
+            }
+
+            @Override
+            public void afterCompletion(int status) {
+                throwUndeclared(new IOException());
+            }
+        });
+        assertEquals(before ? "RollbackException" : null, commitAndName());
+        assertInBoth(!before);
+    }
+
+    @Test
+    void anUncheckedFailureToEnlistOrDelistRulesOutACommit() throws Exception {
+        Rig.Work fail = () -> {
+            throw new ArithmeticException();
+        };
+        Scripted ending = new Scripted().on("end", fail);
+        assertThrows(ArithmeticException.class, () -> begin(ending).delistResource(ending, XAResource.TMSUCCESS));
+        assertThrows(RollbackException.class, MANAGER::commit);
+        assertEquals(List.of("aborted"), ending.states());
+
+        assertThrows(ArithmeticException.class, () -> begin(new Scripted().on("start", fail)));
+        assertThrows(RollbackException.class, MANAGER::commit);
+    }
+
+    @Test
+    void anotherThreadsUnansweredCallRulesOutACommit() throws Exception {
+        begin().lock(Mode.EX, move);
+        Transaction holder = MANAGER.suspend();
+        BetrothTransaction transaction = begin();
+        insertInBoth();
+        FutureTask<Grant> lock = new FutureTask<>(() -> transaction.lock(Mode.EX, move));
+        Thread asker = new Thread(lock);
+        asker.start();
+        Rig.until("it waits for the lock", () -> asker.getState() == Thread.State.TIMED_WAITING);
+        assertSays("still under way", assertThrows(RollbackException.class, MANAGER::commit));
+        assertThrows(ExecutionException.class, lock::get);
+        holder.rollback();
         assertInBoth(false);
     }
 

@@ -153,6 +153,17 @@ class TreesTest extends Shared {
     }
 
     @Test
+    void aHandlersInterruptDoesNotReachTheNextCall() {
+        far.service(name).offer(1, request -> {
+            boolean inherited = Thread.currentThread().isInterrupted();
+            Thread.currentThread().interrupt();
+            return inherited ? new byte[0] : request.body();
+        });
+        assertArrayEquals(body, BETROTH.service(name).call(body));
+        assertArrayEquals(body, BETROTH.service(name).call(body));
+    }
+
+    @Test
     void aQueuedRequestRunsOnceAndKeepsItsReply() throws Exception {
         far.service(name).offer(1, this::serve);
         Service service = BETROTH.service(name);

@@ -133,7 +133,7 @@ public abstract class Branch {
             return true;
         } catch (Failure known) {
             failure = known;
-        } catch (RuntimeException | Error unforeseen) {
+        } catch (Exception | Error unforeseen) {
             failure = new Failure(Failure.Kind.LOST, unforeseen.toString(), unforeseen);
         }
         if (failure.kind() != Failure.Kind.LOST) {

@@ -47,6 +47,11 @@ interface Dialect {
 
     Identity identify(Connection connection) throws SQLException;
 
+    /** Whether a connection without auto-commit has changes of its own, which a branch would take over. */
+    default boolean wouldTakeOverChanges(Connection connection) throws SQLException {
+        return false;
+    }
+
     /** No statement of the branch waits for a lock for much longer than {@code limitMs}, unless that is 0. */
     void begin(Connection connection, String xid, boolean readOnly, long limitMs) throws SQLException;
 

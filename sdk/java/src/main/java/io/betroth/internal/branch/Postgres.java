@@ -42,6 +42,17 @@ final class Postgres implements Dialect {
     }
 
     @Override
+    public boolean wouldTakeOverChanges(Connection connection) throws SQLException {
+        try {
+            // The driver refuses this inside a transaction, which spares an idle connection the round trip.
+            connection.setReadOnly(connection.isReadOnly());
+            return false;
+        } catch (SQLException inTransaction) {
+            return Dialect.run(connection, "SELECT " + LOCAL_ID).get(0) != null;
+        }
+    }
+
+    @Override
     public void begin(Connection connection, String xid, boolean readOnly, long limitMs) throws SQLException {
         // The driver sends the BEGIN. Its cursors and large objects work only in this mode.
         connection.setAutoCommit(false);

@@ -64,6 +64,9 @@ public final class SqlBranch extends Branch {
         try {
             bound(deadline);
             admission = site.admit(link, connection, Ids.cluster(xid), resource);
+            if (!autoCommit && site.dialect.wouldTakeOverChanges(connection)) {
+                throw Errors.refused("the connection has uncommitted changes; commit or roll back first");
+            }
             // No database sees a deadlock that spans two.
             long ownMs = admission.identity().lockTimeoutMs();
             long leftMs = deadline.millisLeft();
@@ -153,7 +156,7 @@ public final class SqlBranch extends Branch {
                 connection.setNetworkTimeout(Runnable::run, networkTimeoutMs);
                 return true;
             }
-        } catch (SQLException error) {
+        } catch (SQLException | RuntimeException error) {
             Errors.LOG.log(Level.DEBUG, "a connection failed after its branch", error);
         } finally {
             site.enlisted.set(false);

@@ -9,6 +9,7 @@ import java.lang.reflect.Method;
 import java.lang.reflect.Proxy;
 import java.sql.Connection;
 import java.sql.DatabaseMetaData;
+import java.sql.ResultSet;
 import java.sql.SQLException;
 import java.sql.Statement;
 import java.util.Set;
@@ -60,7 +61,8 @@ final class Handle implements InvocationHandler {
             case "isValid" -> !closed.get() && !loan.isRevoked() && loan.connection().isValid((int) arguments[0]);
             // Frameworks ask as they close, when the transaction may have timed out.
             case "getWarnings", "clearWarnings" -> loan.isRevoked() ? null : forward(open(), method, arguments);
-            case "unwrap" -> ((Class<?>) arguments[0]).isInstance(proxy) ? proxy : call(proxy, method, arguments);
+            case "unwrap" -> ((Class<?>) arguments[0]).isInstance(proxy)
+                    ? proxy : unwrap(loan.connection(), method, arguments);
             default -> call(proxy, method, arguments);
         };
     }
@@ -72,8 +74,17 @@ final class Handle implements InvocationHandler {
         return loan.connection();
     }
 
+    private Object unwrap(Object target, Method method, Object[] arguments) throws SQLException {
+        open();
+        loan.expose();
+        return loan.use(null, () -> forward(target, method, arguments));
+    }
+
     private Object call(Object proxy, Method method, Object[] arguments) throws SQLException {
         Connection target = open();
+        if (asksForUpdatableRows(method, arguments)) {
+            loan.expose();
+        }
         Object result = loan.use(null,
                 () -> loan.isEnlisted() ? inBranch(target, method, arguments) : forward(target, method, arguments));
         if (result instanceof Statement statement) {
@@ -84,6 +95,12 @@ final class Handle implements InvocationHandler {
         Class<?>[] types = {method.getReturnType()};
         return Proxy.newProxyInstance(LOADER, types,
                 (child, called, with) -> onChild(proxy, child, result, called, with));
+    }
+
+    private static boolean asksForUpdatableRows(Method method, Object[] arguments) {
+        int concurrency = method.getName().equals("createStatement") ? 1 : 2;
+        return Statement.class.isAssignableFrom(method.getReturnType()) && method.getParameterCount() > concurrency
+                && arguments[concurrency].equals(ResultSet.CONCUR_UPDATABLE);
     }
 
     private static Object inBranch(Connection target, Method method, Object[] arguments) throws SQLException {
@@ -118,7 +135,7 @@ final class Handle implements InvocationHandler {
         return switch (name) {
             case "equals" -> proxy == arguments[0];
             case "getConnection" -> handle;
-            case "unwrap" -> ((Class<?>) arguments[0]).isInstance(proxy) ? proxy : forward(target, method, arguments);
+            case "unwrap" -> ((Class<?>) arguments[0]).isInstance(proxy) ? proxy : unwrap(target, method, arguments);
             default -> forward(target, method, arguments);
         };
     }

@@ -34,6 +34,8 @@ final class Loan implements Custodian {
     private volatile Part part;
     private volatile boolean seized;
     private volatile boolean revoked;
+    /** The application has a way to write that does not pass the gate. */
+    private volatile boolean exposed;
     private volatile Statement running;
 
     Loan(Pool pool, Connection pooled) throws SQLException {
@@ -60,6 +62,10 @@ final class Loan implements Custodian {
 
     boolean isRevoked() {
         return revoked;
+    }
+
+    void expose() {
+        exposed = true;
     }
 
     /** Adds a handle, unless the branch in {@code owner} is over. */
@@ -122,7 +128,7 @@ final class Loan implements Custodian {
     @Override
     public void revoke() {
         revoked = true;
-        if (gate.tryLock()) {
+        if (!exposed && gate.tryLock()) {
             gate.unlock();
             return;
         }

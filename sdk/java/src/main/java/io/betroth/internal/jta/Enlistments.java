@@ -119,7 +119,9 @@ public final class Enlistments {
         try {
             part.checkOpen();
             change.make();
-        } catch (SQLException | XAException error) {
+        } catch (BetrothException refusal) {
+            throw refusal;
+        } catch (Exception | Error error) {
             part.doom("a resource failed to enlist or delist: " + error, error);
             throw error;
         } finally {

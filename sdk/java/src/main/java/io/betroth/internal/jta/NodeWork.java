@@ -38,14 +38,19 @@ public final class NodeWork {
     public <T> CompletableFuture<T> start(Function<String, Request.Builder> request, Function<Reply, T> read,
             boolean vital) {
         CompletableFuture<Reply> reply;
+        int uncovered;
         // Under the monitor, so that the request is ahead of any commit.
         synchronized (part) {
             part.checkOpen();
+            Request.Builder built = request.apply(part.tid());
             try {
-                reply = session.send(request.apply(part.tid()));
+                reply = session.send(built);
             } catch (BetrothException unsent) {
                 reply = CompletableFuture.failedFuture(unsent);
             }
+            // A node's commit waits for a service's call, and for no other work.
+            uncovered = built.getService().hasInvoke() || built.hasAnnounce() ? 0 : 1;
+            part.countUnanswered(uncovered);
         }
         return reply.thenApply(read).exceptionally(wrapped -> {
             BetrothException failure = wrapped.getCause() instanceof BetrothException ours ? ours : Errors.badReply();
@@ -54,7 +59,7 @@ public final class NodeWork {
                 part.doom(failure.getMessage(), failure);
             }
             throw lost ? part.aborted(failure.getMessage()) : failure;
-        });
+        }).whenComplete((answer, failure) -> part.countUnanswered(-uncovered));
     }
 
     public <T> T await(CompletableFuture<T> started) {

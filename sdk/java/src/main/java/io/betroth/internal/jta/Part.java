@@ -58,6 +58,8 @@ public final class Part implements BetrothTransaction {
     /** Null until the node has given it. */
     private volatile String context;
     private boolean commitAsked;
+    /** Requests whose failure could come too late to stop a commit. */
+    private int unanswered;
     /** It was rolled back from outside, and its owner has yet to hear of that. */
     private boolean overtaken;
     private volatile Thread completer;
@@ -154,6 +156,10 @@ public final class Part implements BetrothTransaction {
 
     public NodeWork atNode() {
         return new NodeWork(this, ticket.session(), coordinator.link().nodes().search());
+    }
+
+    synchronized void countUnanswered(int change) {
+        unanswered += change;
     }
 
     @Override
@@ -298,7 +304,8 @@ public final class Part implements BetrothTransaction {
             }
             try {
                 next.beforeCompletion();
-            } catch (RuntimeException | Error error) {
+            } catch (Exception | Error error) {
+                // Kotlin and Groovy throw checked exceptions that they do not declare.
                 synchronized (this) {
                     // Hibernate marks the transaction before it throws, and what it throws is the better reason.
                     if (doom(null, null)) {
@@ -355,6 +362,9 @@ public final class Part implements BetrothTransaction {
         if (deadline.hasPassed()) {
             doom(Ending.TIMED_OUT + "; if it was waiting for a lock, suspect a deadlock across databases", null);
         }
+        if (toCommit && unanswered > 0) {
+            doom("another thread's call in it was still under way", null);
+        }
         overtaken = fromOutside;
         status = toCommit && status == Status.STATUS_ACTIVE ? Status.STATUS_PREPARING : Status.STATUS_ROLLING_BACK;
         return status;
@@ -383,15 +393,21 @@ public final class Part implements BetrothTransaction {
         try {
             branches.stream().map(Branch::custodian).forEach(revoke ? Custodian::revoke : Custodian::seize);
             outcome = how.apply(ending);
-        } catch (RuntimeException | Error error) {
+        } catch (Exception | Error error) {
             outcome = Outcome.unknown("the SDK failed while ending it: " + error, error);
         }
+        branches.forEach(Part::release);
+        ticket.giveBack().run();
+        coordinator.noteEnd(this, ticket.tid(), outcome.kind() == Outcome.Kind.UNKNOWN && ending.anyPrepared());
+        complete(outcome, ending.anyPrepared());
+    }
+
+    /** A failure here must not hide the outcome, or keep the other connections from their pools. */
+    private static void release(Branch branch) {
         try {
-            branches.forEach(Branch::release);
-        } finally {
-            ticket.giveBack().run();
-            coordinator.noteEnd(this, ticket.tid(), outcome.kind() == Outcome.Kind.UNKNOWN && ending.anyPrepared());
-            complete(outcome, ending.anyPrepared());
+            branch.release();
+        } catch (Exception | Error error) {
+            Errors.LOG.log(Level.WARNING, "a connection failed after branch " + branch.xid(), error);
         }
     }
 

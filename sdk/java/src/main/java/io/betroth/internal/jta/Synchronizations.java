@@ -45,7 +45,7 @@ final class Synchronizations {
         for (Synchronization synchronization : all) {
             try {
                 synchronization.afterCompletion(status);
-            } catch (RuntimeException | Error error) {
+            } catch (Exception | Error error) {
                 Errors.LOG.log(Level.WARNING, "a synchronization failed after its transaction's end", error);
             }
         }

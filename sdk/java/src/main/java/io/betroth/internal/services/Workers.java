@@ -103,6 +103,8 @@ final class Workers implements ServiceServer {
         session.tell(RemoteService.request(ServiceCall.newBuilder().setRespond(respond)));
         Stream.of(part, coordinator.suspend()).filter(Objects::nonNull)
                 .forEach(left -> left.overtake("its call failed"));
+        // An interrupt that a handler left set would fail the waits of every later call.
+        Thread.interrupted();
     }
 
     @Override
