@@ -19,6 +19,8 @@ const MAX_SCHEMA_VALUES: usize = 10_000;
 const MAX_SCHEMA_DEPTH: usize = 48;
 /// Each may cost the validator an error, which is far larger than the value.
 const MAX_REQUEST_VALUES: usize = 100_000;
+/// Of the two counts multiplied, since each part of a schema may find fault with each value.
+const MAX_PAIRS: usize = 4_000_000;
 const PROBLEMS_TOLD: usize = 5;
 const PROBLEM_CHARS: usize = 200;
 const CHECKS_AT_ONCE: usize = 2;
@@ -91,6 +93,7 @@ struct Schema {
     text: Arc<str>,
     compiled: boon::Schemas,
     index: SchemaIndex,
+    max_request_values: usize,
 }
 
 impl Schema {
@@ -99,7 +102,9 @@ impl Schema {
             return Err(format!("it is larger than {} KiB", MAX_SCHEMA_BYTES >> 10));
         }
         let root = serde_json::from_str(&text).map_err(|why| format!("it is not JSON: {why}"))?;
-        measure(&root, &root, 0, &mut 0)?;
+        let mut values = 0;
+        measure(&root, &root, 0, &mut values)?;
+        let max_request_values = MAX_REQUEST_VALUES.min(MAX_PAIRS / values);
         let (mut compiler, mut compiled) = (Compiler::new(), boon::Schemas::new());
         // The default loader reads files. This one knows no scheme.
         compiler.use_loader(Box::new(SchemeUrlLoader::new()));
@@ -109,13 +114,13 @@ impl Schema {
         };
         compiler.add_resource(LOCATION, root).map_err(explain)?;
         let index = compiler.compile(LOCATION, &mut compiled).map_err(explain)?;
-        Ok(Schema { text, compiled, index })
+        Ok(Schema { text, compiled, index, max_request_values })
     }
 
     fn check(&self, body: &[u8]) -> Result<(), String> {
         let request =
             serde_json::from_slice(body).map_err(|why| format!("it is not JSON: {why}"))?;
-        count(&request, &mut 0)?;
+        count(&request, self.max_request_values, &mut 0)?;
         self.compiled.validate(&request, self.index).map_err(|error| describe(&error))
     }
 }
@@ -154,16 +159,16 @@ fn measure(root: &Value, value: &Value, depth: usize, values: &mut usize) -> Res
     children(value).try_for_each(|child| measure(root, child, depth + 1, values))
 }
 
-fn count(value: &Value, values: &mut usize) -> Result<(), String> {
+fn count(value: &Value, most: usize, values: &mut usize) -> Result<(), String> {
     *values += 1;
-    if *values > MAX_REQUEST_VALUES {
-        return Err(format!("it has more than {MAX_REQUEST_VALUES} values"));
+    if *values > most {
+        return Err(format!("it has more than the {most} values that this schema can check"));
     }
     // The validator would let such a number pass any `maximum`.
     if value.is_number() && value.as_f64().is_none() {
         return Err("it has a number that is too large to compare".to_owned());
     }
-    children(value).try_for_each(|child| count(child, values))
+    children(value).try_for_each(|child| count(child, most, values))
 }
 
 /// The first few of the innermost problems, which are the ones that say what to change.
@@ -230,6 +235,16 @@ mod tests {
         let defs: Value = doubling.chain([("14".to_owned(), json!(true))]).collect();
         let why = compile(json!({ "$defs": defs })).err().unwrap();
         assert!(why.contains("values"), "{why}");
+    }
+
+    #[test]
+    fn a_larger_schema_takes_smaller_requests() {
+        let strings = json!({ "items": { "type": "string" } });
+        let schema = compile(json!({ "allOf": vec![strings; 2000] })).unwrap();
+        let check = |request: Value| schema.check(request.to_string().as_bytes());
+        assert_eq!(check(json!(vec![""; 10])), Ok(()));
+        let why = check(json!(vec![""; 1000])).unwrap_err();
+        assert!(why.contains("more than the 666 values"), "{why}");
     }
 
     #[tokio::test]

@@ -123,6 +123,8 @@ async fn serve(node: Arc<Node>, caller: Caller, kind: Option<Kind>) -> Answered 
                     Progress::Answered(Ok(body)) => (State::Done, body.into(), String::new()),
                     Progress::Answered(Err(why)) => (State::Failed, Vec::new(), why),
                 };
+            // A client that has stopped reading could pile up large replies with small requests.
+            node.load.check_backlog().map_err(|why| Refusal::Unavailable(why.to_string()))?;
             Ok(Some(Answer::Fetched(v1::ServiceFetched { state: state.into(), body, reason })))
         }
         _ => Err(Refusal::Invalid("this node does not know that request".to_owned())),

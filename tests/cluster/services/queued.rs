@@ -4,11 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+use betroth_api::v1::transactions_client::TransactionsClient;
+use betroth_api::v1::{self, service_call};
 use betroth_client::Client;
 use betroth_client::services::{Progress, Submission, Submitted};
 use betroth_harness::nodes::Cluster;
 use betroth_harness::{PATIENCE, wait_until};
 use futures::future::join_all;
+use futures::{StreamExt, stream};
 use serde_json::json;
 
 use super::calls::half;
@@ -205,4 +208,37 @@ async fn requests_wait_and_lose_no_attempt_while_replies_have_no_room() {
     assert_eq!(client.reply(SERVICE, "second", Duration::ZERO).await.unwrap(), Progress::Pending);
     cluster.json(&["queue", "update", "service.ledger.out", "--quota", "1MiB"]);
     assert_eq!(reply(&client, "second").await, Progress::Done(vec![0; 1000]));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn replies_do_not_pile_up_for_a_client_that_has_stopped_reading() {
+    let cluster = Cluster::start(BETROTH, 1);
+    let client = connect(&cluster, 0).await;
+    let offer = client.offer(SERVICE, None).await.unwrap();
+    tokio::spawn(async move { offer.serve(async |_, _| Ok(vec![0; 1 << 20])).await });
+    client.submit(request("large")).await.unwrap();
+    assert!(matches!(reply(&client, "large").await, Progress::Done(_)));
+    let hasty = Client::builder(cluster.endpoints()).search_timeout(Duration::from_secs(3));
+    let hasty = hasty.connect().await.unwrap();
+
+    let fetch = |id| {
+        let (service, request_id) = (SERVICE.to_owned(), "large".to_owned());
+        let kind = service_call::Kind::Fetch(v1::ServiceFetch { service, request_id, wait_ms: 0 });
+        let kind = v1::request::Kind::Service(v1::ServiceCall { kind: Some(kind) });
+        v1::Request { id, kind: Some(kind) }
+    };
+    let frame = v1::ClientFrame { requests: (1..=100).map(fetch).collect(), answers: Vec::new() };
+    let address = format!("http://{}", cluster.nodes[0].address);
+    let mut deaf = TransactionsClient::connect(address).await.unwrap();
+    let unread = deaf.session(stream::iter([frame]).chain(stream::pending())).await.unwrap();
+    let refused = async {
+        loop {
+            let fetched = hasty.reply(SERVICE, "large", Duration::ZERO).await;
+            if fetched.is_err_and(|error| error.to_string().contains("overloaded")) {
+                break;
+            }
+        }
+    };
+    tokio::time::timeout(PATIENCE, refused).await.expect("fetches are refused");
+    drop(unread);
 }
