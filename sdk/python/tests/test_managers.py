@@ -89,7 +89,7 @@ async def test_work_that_comes_too_late_or_fails_leaves_nothing(form: Form) -> N
     manager = await store.declare(form, client)
     tx = await settle(client.transaction())
     xid = await store.work(form, manager, tx)
-    store.failures["abort"] = 2
+    store.failures["abort"] = 1
     await settle(tx.abort())
     await store.reaches(xid, "aborted")
     with pytest.raises(betroth.AbortedError):

@@ -56,7 +56,7 @@ class RefusedError(Error):
 
 
 class DeniedError(RefusedError):
-    """The token is missing, revoked or too weak."""
+    """The token is missing, revoked or too weak, or no node's certificate is trusted."""
 
 
 class ContextError(RefusedError):

@@ -252,19 +252,25 @@ class Link:
         problems: dict[int, str] = {}
         pause = RETRY_AFTER
         while True:
+            denials = 0
             for step in range(len(endpoints)):
                 index = (first + step) % len(endpoints)
                 if self._is_over():
                     return None
                 try:
                     return index, self._attach(endpoints[index])
-                except UnavailableError as error:
-                    problems[index] = f"{endpoints[index]}: {error}"
-                    self._publish(None, UnavailableError("; ".join(problems.values())))
                 except Error as error:
-                    log.info("%s refused the session: %s", endpoints[index], error)
-                    self._publish(None, error)
-                    self._stopping.wait(_SILENCE)
+                    problems[index] = f"{endpoints[index]}: {error}"
+                    # One node's denial may be the fault of that node's certificate.
+                    denials += isinstance(error, DeniedError)
+                    if isinstance(error, UnavailableError | DeniedError) and denials < len(
+                        endpoints
+                    ):
+                        self._publish(None, UnavailableError("; ".join(problems.values())))
+                    else:
+                        log.info("refused a session by %s", problems[index])
+                        self._publish(None, error)
+                        self._stopping.wait(_SILENCE)
             self._stopping.wait(pause)
             pause = min(pause * 2, _TICK)
 

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import Future
 
-from .._errors import Error, UnavailableError
+from .._errors import DeniedError, Error, UnavailableError
 from .._runtime import after, left
 from .ledger import PER_FRAME, Ledger, Request, refusal
 from .link import RETRY_AFTER
@@ -100,6 +100,7 @@ class LockLink:
         self.opened: Future[None] = Future()
         self._endpoints = itertools.cycle(settings.endpoints)
         self._session = 0
+        self._denials = 0
         self._attempts = itertools.count(1)
         self._thread = threading.Thread(target=self._run, name="betroth-locks", daemon=True)
         self._pid = os.getpid()
@@ -138,8 +139,12 @@ class LockLink:
             session = connection.agreed.result(patience)
         except (Error, TimeoutError) as error:
             connection.sever()
+            # One node's denial may be the fault of that node's certificate.
+            self._denials = self._denials + 1 if isinstance(error, DeniedError) else 0
+            if 0 < self._denials < len(self.settings.endpoints):
+                raise UnavailableError(str(error)) from None
             raise error if isinstance(error, Error) else UnavailableError("no answer") from None
-        self._session = self._session or session
+        self._session, self._denials = self._session or session, 0
         with self.ledger.changed:
             self.ledger.expires = sent + self.ttl
         return connection

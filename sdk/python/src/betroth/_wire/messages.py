@@ -56,7 +56,7 @@ def accepted(reply: Proto, tid: str | None = None) -> Proto:
     match word(reply.error, "code"):
         case "aborted" if tid is not None:
             raise AbortedError(tid, reason)
-        case "unavailable" | "limit":
+        case "unavailable":
             raise UnavailableError(reason)
         case "denied":
             raise DeniedError(reason)

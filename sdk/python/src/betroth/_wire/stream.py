@@ -6,7 +6,7 @@ from typing import Any
 
 import grpc
 
-from .._errors import DeniedError, Error, RefusedError, UnavailableError
+from .._errors import DeniedError, Error, UnavailableError
 from .messages import MAX_RESPONSE_BYTES, Proto
 from .settings import Settings
 
@@ -26,7 +26,7 @@ def _explain(error: grpc.RpcError) -> Error:
     if error.code() in _DENIALS:
         return DeniedError(reason)
     if connecting and any(sign in reason.lower() for sign in _CERTIFICATE_FAILURES):
-        return RefusedError(f"the node's certificate is not trusted; check tls_ca: {reason}")
+        return DeniedError(f"the node's certificate is not trusted; check tls_ca: {reason}")
     return UnavailableError(reason)
 
 
