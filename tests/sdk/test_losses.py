@@ -44,6 +44,7 @@ def test_with_no_node_to_ask_the_outcome_is_unknown_until_there_is_one(
 ) -> None:
     for app in apps.values():
         app.connect(alone=True, search=3).begin("am")
+    for app in apps.values():
         before = site.commit_records()
         commit_until(app, (app.node.hold_answer_to if arrives else app.node.hold_request)(COMMIT))
         wait_for("the node has decided", lambda n=before: site.commit_records() == n + arrives)
@@ -130,6 +131,7 @@ def test_no_wait_for_a_row_outlasts_the_transaction(apps: dict[str, App], site: 
 def test_the_node_rolls_back_for_an_application_that_dies(apps: dict[str, App], site: Site) -> None:
     for app in apps.values():
         app.connect().begin("am")
+    for app in apps.values():
         commit_until(app, app.node.hold_request(COMMIT))
     assert len(site.ours_prepared()) == 2 * len(apps)
     for app in apps.values():

@@ -39,6 +39,7 @@ class Agent:
         )
         self._lines: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._owed = 0
+        self.is_cold = True
         threading.Thread(target=self._read, args=(self._process, self._lines), daemon=True).start()
 
     @staticmethod
@@ -71,7 +72,7 @@ class Agent:
 
 
 class App:
-    """An agent that reaches its first node and each database through relays of its own."""
+    """An agent that reaches each node and each database through relays of its own."""
 
     def __init__(self, agent: Agent, site: Site, relay_to: Callable[[Address], Relay]) -> None:
         self.agent, self.site, self._relay_to = agent, site, relay_to
@@ -80,11 +81,21 @@ class App:
 
     def connect(self, node: int = 0, *, alone: bool = False, search: float = PATIENCE) -> "App":
         """With `alone`, it knows of no other node."""
-        nodes = self.site.cluster.nodes
         self.agent.revive()
-        self.node = self._relay_to(nodes[node].address)
-        others = [] if alone else [other.endpoint for other in nodes if other is not nodes[node]]
-        self.do("connect", ",".join([self.node.endpoint, *others]), int(search * 1000))
+        if self.agent.is_cold:
+            # A JVM's first transaction can take longer than a scenario's short timeouts.
+            self.agent.is_cold = False
+            self.connect().goes_on("am")
+        addresses = [each.address for each in self.site.cluster.nodes]
+        self.node = self._relay_to(addresses.pop(node))
+        others = [] if alone else [self._relay_to(address) for address in addresses]
+        # A client that found its first node slow would otherwise settle at another.
+        for other in others:
+            other.cut()
+        endpoints = ",".join(relay.endpoint for relay in [self.node, *others])
+        self.do("connect", endpoints, int(search * 1000))
+        for other in others:
+            other.mend()
         self.relays = {}
         return self
 
