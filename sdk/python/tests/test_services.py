@@ -50,14 +50,20 @@ async def test_a_services_work_shares_its_callers_fate(form: Form, site: Site) -
 
 async def test_bad_requests_and_replies_are_refused(form: Form) -> None:
     async def reply(part: Any, request: betroth.Request) -> object:
+        if request.body == b"4" and not form.blocking:
+            raise asyncio.CancelledError
         return {b"1": 7, b"2": b"x" * (2 << 20), b"3": None}[request.body]
 
-    client, (name, _) = await form.connect(), await offer(form, reply, schema={"type": "integer"})
+    client, (name, _) = (
+        await form.connect(),
+        await offer(form, reply, schema={"type": "integer"}, workers=1),
+    )
     for service, body, error in [
         (name, "{}", betroth.RefusedError),
         ("absent", "1", betroth.RefusedError),
         (name, "1", betroth.AbortedError),
         (name, "2", betroth.AbortedError),
+        (name, "4", betroth.AbortedError),
     ]:
         with pytest.raises(error):
             await settle(client.call(service, body))

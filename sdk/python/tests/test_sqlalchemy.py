@@ -1,6 +1,8 @@
 """A session over several engines."""
 
 import contextlib
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import pytest
@@ -11,8 +13,11 @@ from sqlalchemy.ext.asyncio import async_sessionmaker, create_async_engine
 
 import betroth
 import betroth.sqlalchemy
+from rig.databases import Database
 from rig.drivers import settle
 from rig.fixtures import Site, insert, unique
+from rig.relay import Relay
+from rig.waiting import Address
 
 
 def mapped() -> type:
@@ -40,11 +45,15 @@ each_stack = pytest.mark.parametrize(
 )
 
 
-async def sessions(form: Form, dialects: list[str], **options: Any) -> Any:
+async def sessions(
+    form: Form, dialects: list[str], databases: dict[str, Database] | None = None, **options: Any
+) -> Any:
     """Each pool has one connection, so a test meets whatever the last session left on it."""
     engines = {}
     for name, dialect in zip("am", dialects, strict=True):
-        url = sqlalchemy.make_url(form.site.databases[name].url).set(drivername=dialect)
+        url = sqlalchemy.make_url((databases or form.site.databases)[name].url).set(
+            drivername=dialect
+        )
         create = sqlalchemy.create_engine if form.blocking else create_async_engine
         engines[name] = create(url, pool_size=1, max_overflow=0, pool_pre_ping=True, **options)
         form.opened.push_async_callback(lambda engine=engines[name]: settle(engine.dispose()))
@@ -130,9 +139,9 @@ async def test_a_session_shares_its_transaction_and_can_be_a_subordinate(
             with pytest.raises(betroth.RefusedError, match="ended its part"):
                 await on(InMariaDb, service, "SELECT 1")
         assert site.holders(row) == ""
-    async with form.block(factory()) as session:
+    async with form.block(factory.begin()) as session:
         await settle((await transaction_of(session)).execute("b", insert(alone)))
-        await settle(session.commit())
+        await settle(session.begin_nested())
     assert (site.settled(row), site.holders(alone)) == ("am", "b")
 
 
@@ -147,3 +156,35 @@ async def test_an_engine_that_is_no_resource_rules_out_the_commit(form: Form, si
         with pytest.raises(betroth.RefusedError, match="could not be enlisted"):
             session.commit()
     assert site.settled(row) == ""
+
+
+@each_stack
+async def test_a_commit_returns_though_a_connection_breaks_after_the_decision(
+    form: Form, site: Site, dialects: list[str], relay_to: Callable[[Address], Relay]
+) -> None:
+    relay, row = relay_to(site.databases["a"].address), unique()
+    databases = site.databases | {"a": site.databases["a"].but(address=relay.address)}
+    factory, hold = await sessions(form, dialects, databases), relay.hold_request("COMMIT PREPARED")
+    threading.Thread(target=lambda: (hold.wait(), hold.cut())).start()
+    async with form.block(factory.begin()) as session:
+        session.add_all([InPostgres(id=row), InMariaDb(id=row)])
+    await settle(factory.kw["client"].close())
+    assert site.settled(row) == "am"
+
+
+@pytest.mark.parametrize("form", ["blocking"], indirect=True)
+async def test_work_that_a_session_drops_is_never_taken_for_committed(form: Form) -> None:
+    factory = await sessions(form, ["postgresql+psycopg", "mysql+pymysql"])
+    root = factory.kw["client"].transaction()
+    with factory(context=root.context()) as service:
+        service.add(InPostgres(id=unique()))
+    with pytest.raises(betroth.AbortedError):
+        root.commit()
+
+    with (
+        factory.kw["resources"]["a"].begin() as outer,
+        factory(binds={InPostgres: outer}) as session,
+    ):
+        session.add(InPostgres(id=unique()))
+        with pytest.raises(betroth.RefusedError, match="bind the session to engines"):
+            session.commit()

@@ -147,6 +147,21 @@ async def test_cancellation_aborts_work_but_waits_out_a_commit(
         assert site.settled(row) == left
 
 
+@pytest.mark.parametrize("form", ["asyncio"], indirect=True)
+async def test_an_abort_that_is_cancelled_is_still_an_abort(form: Form) -> None:
+    client = await form.connect()
+    root = await client.transaction()
+    part = await client.attach(await root.context())
+    abort = asyncio.create_task(part.abort())
+    await asyncio.sleep(0)
+    abort.cancel()
+    with pytest.raises(betroth.Error):
+        await part.done()
+    await asyncio.wait([abort])
+    with pytest.raises(betroth.AbortedError):
+        await part.done()
+
+
 @pytest.mark.parametrize(("sign", "left"), [("PREPARE TRANSACTION", ""), ("COMMIT PREPARED", "am")])
 def test_an_interrupt_in_a_commit_splits_nothing(
     client: betroth.Client, site: Site, relay_to: RelayTo, sign: str, left: str

@@ -208,8 +208,14 @@ class EventLoop(Runtime):
         return task.result()
 
     async def bound(self, work: Awaitable[T], deadline: float) -> T:
-        async with asyncio.timeout(left(deadline)):
-            return await work
+        try:
+            async with asyncio.timeout(left(deadline)):
+                return await work
+        except asyncio.CancelledError as error:
+            task = asyncio.current_task()
+            if task is None or task.cancelling():
+                raise
+            raise RuntimeError("something that it awaited was cancelled") from error
 
     async def offload(self, blocking: Callable[[], T]) -> T:
         return await self.see_through(self.wait(_pool.submit(blocking), None))

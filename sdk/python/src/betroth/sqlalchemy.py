@@ -24,7 +24,7 @@ from ._blocking import client as blocking
 from ._blocking import transaction as blocking_transaction
 from ._core import client as core
 from ._core.transaction import Part
-from ._errors import RefusedError
+from ._errors import Error, RefusedError
 from ._runtime import Work, run
 
 if TYPE_CHECKING:
@@ -53,6 +53,8 @@ class Session(orm.Session):
         super().__init__(*arguments, **options)
         if self.twophase:
             raise RefusedError("Betroth runs the two phases; leave twophase off")
+        if not resources:
+            raise RefusedError("resources names no engine")
         self._blocking = isinstance(client, blocking.Client)
         self._client = client._core if isinstance(client, blocking.Client) else client
         self._resources = {name: getattr(e, "sync_engine", e) for name, e in resources.items()}
@@ -62,7 +64,15 @@ class Session(orm.Session):
         self._part: Part | None = None
         self._failure: BaseException | None = None
         self._begun: set[Connection] = set()
-        self._undo = contextlib.ExitStack()
+        self._committed = False
+        self._listeners = contextlib.ExitStack()
+        self._adapters = contextlib.ExitStack()
+
+    def get_bind(self, *arguments: Any, **options: Any) -> Engine:
+        bind = super().get_bind(*arguments, **options)
+        if isinstance(bind, Connection):
+            raise RefusedError("bind the session to engines: a Connection has its own transaction")
+        return bind
 
     def betroth(self) -> Any:
         """The current transaction, for queues, services and contexts. Let the session end it.
@@ -110,35 +120,47 @@ class Session(orm.Session):
             raise RefusedError(f"{connection.engine} is not among the session's resources")
         pooled = connection.connection
         self._wait(part.enlist(name, pooled.driver_connection))
+        # The dialect's own commit comes after ours, and its failure would pass for an abort.
+        vars(pooled)["commit"] = lambda: None
         if connection.dialect.driver == "asyncpg":
-            self._undo.enter_context(_without_own_transaction(connection))
+            self._adapters.enter_context(_without_own_transaction(connection))
 
     def _listen(self, connection: Connection, name: str, action: Callable[[], None]) -> None:
         def listener(_: Connection) -> None:
             action()
 
         event.listen(connection, name, listener)
-        self._undo.callback(event.remove, connection, name, listener)
+        self._listeners.callback(event.remove, connection, name, listener)
 
     def _commit(self) -> None:
-        """Runs before each connection's own commit, which then finds nothing to do."""
-        if self._failure is not None:
-            self._abort()
-            raise RefusedError("a connection could not be enlisted; roll back") from self._failure
-        if self._part is not None:
-            self._wait(self._part._conclude())
+        """Runs in place of each connection's own commit."""
+        with self._adapters:
+            if self._failure is not None:
+                self._abort()
+                why = "a connection could not be enlisted; roll back"
+                raise RefusedError(why) from self._failure
+            if self._part is not None:
+                self._wait(self._part._conclude())
+        self._committed = True
 
     def _abort(self) -> None:
-        if self._part is not None and not self._part._ending:
-            self._wait(self._part.abort())
+        with self._adapters:
+            if self._part is not None and not self._part._ending:
+                self._wait(self._part.abort())
 
     def _forget(self) -> None:
         try:
+            if self._context is not None and not self._attached and not self._committed:
+                # Its work never reached a database, and the root must not commit without it.
+                with contextlib.suppress(Error):
+                    self._current()
             self._abort()
         finally:
+            self._attached = True
             self._part = self._failure = None
+            self._committed = False
             self._begun.clear()
-            self._undo.close()
+            self._listeners.close()
 
 
 @contextlib.contextmanager
@@ -163,11 +185,18 @@ def _after_begin(session: Session, _: orm.SessionTransaction, connection: Connec
 
 @event.listens_for(Session, "before_commit")
 def _before_commit(session: Session) -> None:
-    """A transaction that never needed a connection has no connection's commit to ride on."""
-    if not session.in_nested_transaction() and not session._begun:
+    """A connection's commit is the one hook that follows the last flush, and may still fail."""
+    if session._part is not None and not session._begun:
         session.flush()
         if not session._begun:
-            session._commit()
+            session.connection({"bind": next(iter(session._resources.values()))})
+
+
+@event.listens_for(Session, "after_commit")
+def _after_commit(session: Session) -> None:
+    """However the session got here, its commit never returns with the work uncommitted."""
+    if not session.in_nested_transaction():
+        session._commit()
 
 
 @event.listens_for(Session, "after_transaction_end")

@@ -82,6 +82,11 @@ class Holding:
         self.phase = phase
         self.over_at = time.monotonic() if phase in _OVER else None
 
+    def note_listed(self) -> None:
+        """The store holds it prepared, though a node's call may have named it first."""
+        if self.phase is Phase.UNKNOWN:
+            self._enter(Phase.PREPARED)
+
     def admit_work(self) -> None:
         if self.phase in (Phase.ABORTING, Phase.ABORTED):
             raise AbortedError(self.tid, "it ended before this work began")
@@ -109,6 +114,8 @@ class Holding:
                 await self._commit()
             case "abort", Phase.WORKING | Phase.PREPARED | Phase.ABORTING:
                 await self.abort()
+            case "commit" | "abort", Phase.UNKNOWN:
+                await (self.store.commit if verb == "commit" else self.store.abort)(self.xid)
             case "commit" | "abort", phase if phase in _OVER:
                 pass
             case _:

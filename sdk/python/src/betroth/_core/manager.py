@@ -60,7 +60,7 @@ class _Server(Purpose):
         for xid in await self.store.recover():
             if not isinstance(xid, str) or tid_of(xid) is None:
                 raise RefusedError(f"{xid!r} is not a Betroth branch id")
-            self.holding(xid, Phase.PREPARED)
+            self.holding(xid, Phase.PREPARED).note_listed()
 
     async def _answer(self, session: Session, call: Proto) -> None:
         verb = word(call, "verb")

@@ -255,9 +255,13 @@ class Part(ABC):
 
     async def abort(self) -> None:
         """Rolls back every branch, which needs no node. It may raise `DamagedError`."""
-        if not self._ending:
-            await self._end(Ending.abort)
+
+        async def abort(ending: Ending) -> None:
+            await ending.abort()
             self._error = AbortedError(self._tid, "the application aborted it")
+
+        if not self._ending:
+            await self._end(abort)
         elif self._error is None:
             raise RefusedError("it is too late to abort the transaction")
         elif isinstance(self._error, OutcomeUnknownError):
@@ -361,6 +365,8 @@ class Subordinate(Part):
     Leaving its block says that its work is done, and an exception aborts the whole tree.
     """
 
+    _handed_in = False
+
     async def _attach(self, context: str, read_only: bool) -> None:
         self._announced = True
         attach = {"tid": self._tid, "context": context, "read_only": read_only}
@@ -379,11 +385,16 @@ class Subordinate(Part):
 
         Returning does not mean committed. After an error, tell the caller that its call failed.
         """
+
+        async def hand_in(ending: Ending) -> None:
+            await ending.hand_in(objection)
+            self._handed_in = True
+
         objection = self._objection()
         if not self._ending:
-            await self._end(lambda ending: ending.hand_in(objection))
-        elif self._error is not None:
-            raise self._error
+            await self._end(hand_in)
+        if not self._handed_in:
+            raise self._error or RefusedError("the transaction is ending already")
 
     async def _conclude(self) -> None:
         await self.done()
