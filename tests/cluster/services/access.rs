@@ -1,7 +1,7 @@
 //! Services on a secure cluster.
 
 use betroth_client::services::{Progress, Submission};
-use betroth_client::{Client, Credentials};
+use betroth_client::{Client, Credentials, Error};
 use betroth_harness::PATIENCE;
 use betroth_harness::nodes::Cluster;
 use serde_json::json;
@@ -10,7 +10,13 @@ use super::calls::half;
 use super::server::{Process, SERVICE, server_words, wait_until_listed};
 use crate::BETROTH;
 use crate::bank::Bank;
-use crate::sdk_app::{assert_aborted, assert_refused};
+use crate::sdk_app::assert_aborted;
+
+#[track_caller]
+fn assert_denied<T: std::fmt::Debug>(result: Result<T, Error>, why: &str) {
+    let fits = matches!(&result, Err(Error::Denied(reason)) if reason.contains(why));
+    assert!(fits, "expected a denial with {why:?}: {result:?}");
+}
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_call_names_its_caller_and_needs_the_right_to_both_service_and_transaction() {
@@ -49,10 +55,10 @@ async fn a_call_names_its_caller_and_needs_the_right_to_both_service_and_transac
     assert_eq!(post(&shop, json!({"body": "alone"})).field("body"), "shop did alone");
 
     assert_eq!(post(&other, json!({"body": "denied"})).status, 403);
-    assert_refused(stranger.offer(SERVICE, None).await, SERVICE);
-    assert_refused(stranger.submit(Submission::new(SERVICE, "2", "denied")).await, SERVICE);
-    assert_refused(stranger.reply(SERVICE, "1", PATIENCE).await, SERVICE);
-    assert_refused(client.remove_service(SERVICE).await, "operator");
+    assert_denied(stranger.offer(SERVICE, None).await, SERVICE);
+    assert_denied(stranger.submit(Submission::new(SERVICE, "2", "denied")).await, SERVICE);
+    assert_denied(stranger.reply(SERVICE, "1", PATIENCE).await, SERVICE);
+    assert_denied(client.remove_service(SERVICE).await, "operator");
     let forged = json!({"body": "denied"});
     assert_eq!(
         http.with_token(&third).post("/v1/queues/service.ledger.in/enqueue", forged).status,
