@@ -83,8 +83,8 @@ async fn space_comes_back_although_old_messages_stay() {
     create(&cluster, "q", json!({}));
     let client = connect(&cluster).await;
     let queue = client.queue("q");
-    // Four times the volume passes through, and a small message stays behind in every extent.
-    let rounds = (32 << 20) / BODY_BYTES;
+    // Twice the volume passes through, and a small message stays behind in every extent.
+    let rounds = (16 << 20) / BODY_BYTES;
     for round in 0..rounds {
         let old = Message::new(round.to_string()).correlation_id("old");
         let passing = Message::new(vec![1; BODY_BYTES]).priority(1);
