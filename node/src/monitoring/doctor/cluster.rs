@@ -65,7 +65,8 @@ impl Doctor for Examiner {
         Caller::of(&call).may(Need::Operate).map_err(proto::status)?;
         let (node, state) = (&*self.0, self.0.cluster.state());
         let up = state.catalog.nodes.iter().filter(|(_, known)| known.up);
-        let members: Vec<_> = up.map(|(id, known)| (*id, known.name.clone())).collect();
+        let mut members: Vec<_> = up.map(|(id, known)| (*id, known.name.clone())).collect();
+        members.sort_by(|(_, a), (_, b)| a.cmp(b));
         let (disk, reach, survey) = tokio::join!(
             examine_disk(node, &members, call.into_inner()),
             examine_reach(node, &members),
