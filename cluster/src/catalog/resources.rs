@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Catalog, Refusal, Reply, check_name};
 
+const MAX_RESOURCES: usize = 4096;
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Resource {
     pub kind: ResourceKind,
@@ -53,6 +55,10 @@ impl Catalog {
         match self.resources.get(name) {
             Some(known) if known.kind == *kind => {}
             Some(_) => return Err(Refusal::NameInUse { name: name.to_owned() }),
+            None if self.resources.len() >= MAX_RESOURCES => {
+                let why = format!("a cluster may have {MAX_RESOURCES} resources; remove some");
+                return Err(Refusal::Other { why });
+            }
             None => {
                 self.version += 1;
                 let resource = Resource { kind: kind.clone(), added: self.version };

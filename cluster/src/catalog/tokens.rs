@@ -152,6 +152,14 @@ impl Tokens {
     fn record(&mut self, entry: &Arc<AuditEntry>) -> bool {
         let new = !self.audit.contains(entry);
         if new {
+            // The busiest caller's oldest entry goes, so that nobody can push out the others'.
+            if self.audit.len() >= AUDIT_ENTRIES_KEPT {
+                let mut counts = BTreeMap::<&str, usize>::new();
+                self.audit.iter().for_each(|it| *counts.entry(&it.by).or_default() += 1);
+                let most = counts.values().max();
+                let oldest = self.audit.iter().position(|it| counts.get(&*it.by) == most);
+                Arc::make_mut(&mut self.audit).remove(oldest.unwrap_or(0));
+            }
             push_within(&mut self.audit, entry.clone(), AUDIT_ENTRIES_KEPT);
         }
         new
@@ -175,7 +183,13 @@ impl Catalog {
                 tokens.context_key.get_or_insert(*context_key);
                 created
             }
-            TokenChange::Revoke { digest } => tokens.revoke(*digest),
+            TokenChange::Revoke { digest } => {
+                let mut operators = tokens.live.iter().filter(|it| it.1.role == Role::Operator);
+                if operators.next().is_some_and(|it| it.0 == digest) && operators.next().is_none() {
+                    return Err(Refusal::Other { why: "that is the last operator token".into() });
+                }
+                tokens.revoke(*digest)
+            }
             TokenChange::Audit(entry) => tokens.record(entry),
         };
         self.version += u64::from(changed);
@@ -220,6 +234,18 @@ mod tests {
         catalog.change_tokens(&create(3, "app", 11, true)).unwrap();
         assert_eq!(Vec::from_iter(catalog.tokens.live.keys()), [&[3; 32]]);
         assert_eq!(catalog.tokens.context_key, Some(ContextKey([1; 32])));
+    }
+
+    #[test]
+    fn a_busy_caller_pushes_out_only_its_own_entries() {
+        let mut catalog = Catalog::default();
+        for wall_ms in 0..=AUDIT_ENTRIES_KEPT as u64 {
+            let [node, action, subject] = Default::default();
+            let by = if wall_ms == 0 { "operator" } else { "app" }.to_owned();
+            let entry = AuditEntry { wall_ms, node, by, action, subject };
+            catalog.change_tokens(&TokenChange::Audit(entry.into())).unwrap();
+        }
+        assert!(catalog.tokens.audit.iter().take(2).map(|entry| entry.wall_ms).eq([0, 2]));
     }
 
     #[test]

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use betroth_cluster::Command;
 use betroth_cluster::catalog::{AuditEntry, TokenChange};
+use betroth_commit::Refusal;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
@@ -18,6 +19,28 @@ const ATTEMPTS: u32 = 100;
 const RETRY: Duration = Duration::from_secs(1);
 
 impl Node {
+    /// Makes a change, and records it unless it is refused, even if its caller hangs up.
+    pub async fn audited<T: Send + 'static>(
+        self: Arc<Node>,
+        caller: Caller,
+        action: &'static str,
+        subject: String,
+        change: impl Future<Output = Result<T, Refusal>> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let recorded = tokio::spawn(async move {
+            let result = change.await;
+            match &result {
+                Ok(_) => self.audit(&caller, action, &subject).await,
+                Err(Refusal::Unavailable(_)) => {
+                    self.audit(&caller, action, &format!("{subject} (unconfirmed)")).await;
+                }
+                Err(_) => {}
+            }
+            result
+        });
+        recorded.await.unwrap_or_else(|error| Err(Refusal::Unavailable(error.to_string())))
+    }
+
     /// Records that `caller` did `action`, such as "queue purge", to `subject`.
     pub async fn audit(&self, caller: &Caller, action: &str, subject: &str) {
         let subject = &subject[..subject.floor_char_boundary(MAX_SUBJECT_BYTES)];

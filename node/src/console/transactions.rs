@@ -81,8 +81,9 @@ pub(super) async fn resolve(
         Resolve::Aborted => (v1::State::Aborted, "aborted"),
     };
     let asked = v1::ResolveTransactionRequest { tid: tid.clone(), outcome: outcome.into() };
-    let resolved = transactions::resolve(&node, asked).await?;
-    node.audit(&caller, "txn resolve", &format!("{tid} as {word}")).await;
+    let at = node.clone();
+    let resolve = async move { transactions::resolve(&at, asked).await };
+    let resolved = node.audited(caller, "txn resolve", format!("{tid} as {word}"), resolve).await?;
     Ok(Json(object(&resolved)))
 }
 
@@ -98,8 +99,9 @@ pub(super) async fn forget(
 ) -> Answer {
     caller.may(Need::Operate)?;
     let tid = tid_in(path)?.to_string();
-    transactions::forget(&node, &tid).await?;
-    node.audit(&caller, "txn forget", &tid).await;
+    let (at, subject) = (node.clone(), tid.clone());
+    let forget = async move { transactions::forget(&at, &tid).await };
+    node.audited(caller, "txn forget", subject, forget).await?;
     Ok(Json(json!({})))
 }
 

@@ -45,18 +45,7 @@ impl Operator {
     {
         let (node, caller) = (self.0.clone(), Caller::of(&call));
         let change = change(node.clone(), call.into_inner());
-        let recorded = async move {
-            let result = change.await;
-            match &result {
-                Ok(_) => node.audit(&caller, action, &subject).await,
-                Err(Refusal::Unavailable(_)) => {
-                    node.audit(&caller, action, &format!("{subject} (unconfirmed)")).await;
-                }
-                Err(_) => {}
-            }
-            result
-        };
-        answer(to_its_end(recorded).await)
+        answer(node.audited(caller, action, subject, change).await)
     }
 
     fn node_name(&self, id: u32) -> String {

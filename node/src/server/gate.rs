@@ -9,6 +9,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode, Version, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use betroth_cluster::catalog::Role;
 use futures::FutureExt;
 use futures::future::OptionFuture;
 use tonic::{Code, Status};
@@ -53,7 +54,7 @@ pub(super) async fn pass(State(gate): State<Arc<Gate>>, request: Request, next: 
     let call = match gate.admit(&mut parts).await {
         Ok(call) => Arc::new(call),
         Err(failure) => {
-            if !is_rpc {
+            if !is_rpc && parts.version < Version::HTTP_2 {
                 bodies::discard(&parts.headers, body).await;
             }
             return refuse(failure);
@@ -110,15 +111,17 @@ impl Gate {
             (Some(Caller::anyone()), None)
         };
         let path = parts.uri.path();
-        let is_control = CONTROL.iter().any(|start| path.starts_with(start));
-        if caller.is_some() && !connection.take_seat() && !is_control {
-            return Err(node.load.refuse("connections").into());
-        }
-        let is_urgent = match caller {
-            Some(_) => is_control || FINISHING.contains(&last_word(path)),
-            None => matches!(path, "/healthz" | "/readyz"),
+        let share = if caller.is_some() {
+            let is_urgent = CONTROL.iter().any(|start| path.starts_with(start))
+                || FINISHING.contains(&last_word(path))
+                || rule(parts) == Some(Rule::Token(Role::Operator));
+            if !connection.take_seat() && !is_urgent {
+                return Err(node.load.refuse("connections").into());
+            }
+            node.load.start_call(is_urgent)?
+        } else {
+            node.load.start_strangers_call(matches!(path, "/healthz" | "/readyz"))?
         };
-        let share = node.load.start_call(is_urgent)?;
         let is_stranger = caller.is_none();
         parts.extensions.insert(caller.unwrap_or_default());
         Ok(Call::new(node.clone(), connection, share, lapse, is_stranger))

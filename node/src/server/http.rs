@@ -139,6 +139,9 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
         let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).trim_ascii();
         let invalid =
             |why| Refusal::Invalid(format!("the body is not what this call takes: {why}"));
+        if count_values(text) > MAX_VALUES {
+            return Err(invalid(format!("it has more than {MAX_VALUES} values")).into());
+        }
         match text.first() {
             None => serde_json::from_slice(b"{}"),
             Some(b'{') => serde_json::from_slice(text),
@@ -147,6 +150,23 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
         .map(Body)
         .map_err(|error| invalid(error.to_string()).into())
     }
+}
+
+/// A decoded value takes far more memory than the two bytes that can spell it.
+const MAX_VALUES: usize = 1 << 17;
+
+fn count_values(json: &[u8]) -> usize {
+    let (mut quoted, mut escaped, mut values) = (false, false, 0);
+    for &byte in json {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' => escaped = true,
+            b'"' => quoted = !quoted,
+            b',' | b'[' | b'{' if !quoted => values += 1,
+            _ => {}
+        }
+    }
+    values
 }
 
 /// Whether the process is alive
@@ -172,4 +192,12 @@ async fn ready(State(node): Shared) -> Result<&'static str, Failure> {
 #[utoipa::path(get, path = "/metrics", tag = "node", responses((status = 200, body = String)))]
 async fn metrics(State(node): Shared) -> impl IntoResponse {
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], metrics::render(&node).await)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn values_are_counted_outside_strings_only() {
+        assert_eq!(super::count_values(br#"{"a": [1, 2, "x,\",[{"], "b\\": 3}"#), 5);
+    }
 }

@@ -11,6 +11,8 @@ use tokio::time::timeout;
 const CALLS_PER_CONNECTION: usize = 4;
 /// One connection can carry every lock session of a cluster, and more.
 const LEAST_MAX_CALLS: usize = 8192;
+/// Calls that need no token are counted apart, so that they cannot crowd out those that have one.
+const MAX_STRANGERS_CALLS: usize = 512;
 /// Large requests that are arriving or being served.
 const INCOMING_BYTES: usize = 64 << 20;
 /// Up to this size, a request needs no room among them.
@@ -25,6 +27,7 @@ const RECLAIMING_BYTES: usize = 256 << 20;
 pub(crate) struct Load {
     max_calls: usize,
     calls: Arc<AtomicUsize>,
+    strangers_calls: Arc<AtomicUsize>,
     backlog: Arc<AtomicUsize>,
     reclaiming: Arc<AtomicUsize>,
     incoming: Arc<Semaphore>,
@@ -60,9 +63,9 @@ pub(crate) struct Overloaded(&'static str);
 impl Load {
     pub fn new(max_connections: usize) -> Load {
         let max_calls = LEAST_MAX_CALLS.max(CALLS_PER_CONNECTION * max_connections);
-        let (calls, backlog, reclaiming, refused) = Default::default();
+        let (calls, strangers_calls, backlog, reclaiming, refused) = Default::default();
         let incoming = Semaphore::new(INCOMING_BYTES).into();
-        Load { max_calls, calls, backlog, reclaiming, incoming, refused }
+        Load { max_calls, calls, strangers_calls, backlog, reclaiming, incoming, refused }
     }
 
     /// How many calls and requests have been refused for overload.
@@ -84,6 +87,15 @@ impl Load {
             self.check_backlog()?;
         }
         Ok(Share::of(&self.calls, 1))
+    }
+
+    /// A probe may draw on a reserve.
+    pub(super) fn start_strangers_call(&self, is_probe: bool) -> Result<Share, Overloaded> {
+        let most = MAX_STRANGERS_CALLS * if is_probe { 2 } else { 1 };
+        if self.strangers_calls.load(Ordering::Relaxed) >= most {
+            return Err(self.refuse("calls without a token"));
+        }
+        Ok(Share::of(&self.strangers_calls, 1))
     }
 
     pub(crate) fn check_backlog(&self) -> Result<(), Overloaded> {
@@ -123,6 +135,14 @@ impl Load {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn strangers_leave_room_for_clients_and_for_probes() {
+        let load = Load::new(1);
+        let calls = Vec::from_iter(std::iter::from_fn(|| load.start_strangers_call(false).ok()));
+        assert_eq!(calls.len(), MAX_STRANGERS_CALLS);
+        assert!(load.start_strangers_call(true).is_ok() && load.start_call(false).is_ok());
+    }
 
     #[test]
     fn unfinished_reclaims_share_one_budget() {

@@ -127,11 +127,14 @@ impl Session {
                 }
                 let share = load.add_to_backlog(REQUEST_BYTES + 2 * request.encoded_len());
                 let ticket = Ticket { id: request.id, link: self.link.clone(), permit, share };
-                // A refusal that nobody hears would let the transaction commit without that work.
-                if ticket.id != 0
-                    && adds_work(&request.kind)
+                if adds_work(&request.kind)
                     && let Err(overloaded) = load.check_backlog()
                 {
+                    // A refusal that nobody hears would let the transaction commit without that
+                    // work. Ending the session aborts it.
+                    if ticket.id == 0 {
+                        return Err(Status::unavailable(overloaded.to_string()));
+                    }
                     ticket.answer(Err(Refusal::Unavailable(overloaded.to_string())));
                 } else {
                     self.dispatch(request.kind, ticket);

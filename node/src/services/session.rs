@@ -42,7 +42,9 @@ pub(crate) fn dispatch(node: &Arc<Node>, caller: &Caller, call: v1::ServiceCall,
         }
         other => return answer_later(ticket, serve(node.clone(), caller.clone(), other)),
     };
-    match parse_tid(&tid).map(|tid| calls::perform(node, caller, tid, task)) {
+    // Starting the work would start the timeout of a TID that is leased to another token.
+    let own = |tid| node.access.owners.check_not_others(caller, tid).map(|()| tid);
+    match parse_tid(&tid).and_then(own).map(|tid| calls::perform(node, caller, tid, task)) {
         Ok(done) => answer_later(ticket, async { done.await.map(|done| Some(done.into())) }),
         Err(refusal) => ticket.answer(Err(refusal)),
     }
