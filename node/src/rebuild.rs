@@ -33,6 +33,8 @@ pub fn rebuild(path: &Path, data_dir: &Path, name: &str) -> anyhow::Result<Rebui
     volume.fence()?;
     let again = "the old cluster is fenced; run the rebuild again";
     let dumps = volume.dump().context(again)?;
+    // The dump may have read an opening record that is still only in the device's cache.
+    volume.flush().context(again)?;
     let layout = volume.layout();
     let Restoration { commands, copy, damaged } =
         restoration(&layout, &dumps).map_err(anyhow::Error::msg).context(again)?;

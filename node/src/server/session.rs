@@ -337,8 +337,9 @@ impl Session {
 /// is not among them, since a commit may be on its way behind one.
 fn adds_work(kind: &Option<Kind>) -> bool {
     use Kind::{Admit, Attach, Execute, Join, Lease, Lock, Queue};
-    matches!(
-        kind,
-        Some(Admit(_) | Attach(_) | Execute(_) | Join(_) | Lease(_) | Lock(_) | Queue(_))
-    )
+    match kind {
+        Some(Queue(call)) => !matches!(call.kind, Some(v1::queue_call::Kind::Cancel(_))),
+        Some(Admit(_) | Attach(_) | Execute(_) | Join(_) | Lease(_) | Lock(_)) => true,
+        _ => false,
+    }
 }

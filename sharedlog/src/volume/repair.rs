@@ -93,10 +93,15 @@ impl Volume {
         (first..end).step_by(SEALING_BYTES as usize).try_for_each(|offset| {
             self.write(offset, Buffer::zeroed(SEALING_BYTES.min(end - offset) as usize))
         })?;
-        self.file.sync_data().map_err(VolumeError::io("flush", &self.path))?;
+        self.flush()?;
         // Until now the old cluster could grow the volume, and write in the new extents.
         self.layout.extents = self.measure()?.0;
         Ok(())
+    }
+
+    /// Empties the device's write cache.
+    pub fn flush(&self) -> Result<(), VolumeError> {
+        self.file.sync_data().map_err(VolumeError::io("flush", &self.path))
     }
 
     fn raise<T: Copy + Ord>(
