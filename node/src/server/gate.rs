@@ -27,7 +27,7 @@ use crate::node::Node;
 const FINISHING: [&str; 7] =
     ["commit", "abort", "release", "cancel", "close", "keep-alive", "reclaim"];
 /// Those of the routes that may wait for ever, and whose wait a hang-up withdraws.
-const ENDLESS: [&str; 2] = ["acquire", "convert"];
+const ENDLESS: [&str; 3] = ["acquire", "convert", "dequeue"];
 /// What must get through to an overloaded node.
 const CONTROL: [&str; 7] = [
     "/healthz",

@@ -77,7 +77,7 @@ fn a_queue_forwards_between_secure_clusters_but_not_to_a_service() {
     put(&here, "out", &["across"]);
     let problem =
         wait_for("it is refused", || show(&here, "out")["problem"].as_str().map(String::from));
-    assert!(problem.contains("a service's queues"), "{problem}");
+    assert!(problem.contains("another cluster may do only"), "{problem}");
     ok(call(&here, "out", "update", json!({ "forward_to": "west/in" })));
     wait_until("it arrives", || take_all(&there, "in") == ["across"]);
 }

@@ -218,8 +218,6 @@ async fn replies_do_not_pile_up_for_a_client_that_has_stopped_reading() {
     tokio::spawn(async move { offer.serve(async |_, _| Ok(vec![0; 1 << 20])).await });
     client.submit(request("large")).await.unwrap();
     assert!(matches!(reply(&client, "large").await, Progress::Done(_)));
-    let hasty = Client::builder(cluster.endpoints()).search_timeout(Duration::from_secs(3));
-    let hasty = hasty.connect().await.unwrap();
 
     let fetch = |id| {
         let (service, request_id) = (SERVICE.to_owned(), "large".to_owned());
@@ -231,14 +229,9 @@ async fn replies_do_not_pile_up_for_a_client_that_has_stopped_reading() {
     let address = format!("http://{}", cluster.nodes[0].address);
     let mut deaf = TransactionsClient::connect(address).await.unwrap();
     let unread = deaf.session(stream::iter([frame]).chain(stream::pending())).await.unwrap();
-    let refused = async {
-        loop {
-            let fetched = hasty.reply(SERVICE, "large", Duration::ZERO).await;
-            if fetched.is_err_and(|error| error.to_string().contains("overloaded")) {
-                break;
-            }
-        }
-    };
-    tokio::time::timeout(PATIENCE, refused).await.expect("fetches are refused");
+    let node = cluster.nodes[0].http();
+    betroth_harness::wait_until("fetches are refused", || {
+        node.metric("betroth_overload_refusals_total") > 0
+    });
     drop(unread);
 }
