@@ -1,12 +1,13 @@
 //! One stream to one node: what waits to be sent, and who waits for a reply.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::mem;
 use std::sync::Mutex;
 use std::task::{Context, Poll, Waker};
 
 use betroth_api::MAX_REQUEST_BYTES;
 use betroth_api::v1::{Answer, ClientFrame, Reply, Request, reply, request};
+use foldhash::HashMap;
 use prost::Message;
 use tokio::sync::{Notify, oneshot};
 

@@ -91,7 +91,8 @@ pub struct Manager {
     now: Time,
     has_room: bool,
     log: LogState,
-    live: BTreeMap<Tid, Transaction>,
+    /// Boxed, since each change takes one out and puts it back.
+    live: BTreeMap<Tid, Box<Transaction>>,
     timers: BTreeSet<(u64, Tid)>,
     next_sequence: u64,
     leases: Leases,
@@ -164,7 +165,7 @@ impl Manager {
         manager
     }
 
-    fn inherit(&self, part: Part, phase: Phase) -> Transaction {
+    fn inherit(&self, part: Part, phase: Phase) -> Box<Transaction> {
         let mut txn = Transaction::new(part.tid, None, part.begun_wall_ms, phase);
         txn.branches = part.branches.into_iter().map(Into::into).collect();
         txn.locks = Locks::inherited(part.locks);
@@ -350,7 +351,7 @@ impl Manager {
     }
 
     /// Moves a transaction on as far as it can go, and keeps it unless that finishes it.
-    fn put(&mut self, mut txn: Transaction) {
+    fn put(&mut self, mut txn: Box<Transaction>) {
         self.advance_vote(&mut txn);
         if let Phase::Logging(ending) = &txn.phase
             && self.is_durable(&txn)

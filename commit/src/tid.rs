@@ -8,6 +8,7 @@
 //! Fields are lowercase hex. `k` is `o` where the transaction may commit with no record, else `r`.
 
 use std::fmt;
+use std::ops::Range;
 use std::str::FromStr;
 
 use betroth_types::{ClusterId, Epoch, LogId, Tenure};
@@ -66,18 +67,28 @@ impl Xid {
 #[error("not a Betroth {0}; pass it exactly as Betroth gave it")]
 pub struct ParseIdError(&'static str);
 
+/// A TID's text with every field zero, and where each field lies in it.
+const BLANK: &[u8; 52] = b"bt1-0000000000000000-0000-000000000000-000000000000r";
+const FIELDS: [Range<usize>; 5] = [4..20, 21..25, 26..30, 30..38, 39..51];
+const KIND: usize = 51;
+
+// By hand, since each commit spells and reads several ids, and `write!` pads a digit at a time.
 impl fmt::Display for Tid {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{VERSION}-{}-{:04x}-{:04x}{:08x}-{:012x}{}",
-            self.cluster,
-            self.log.0,
-            self.tenure.epoch.0,
-            self.tenure.number,
-            self.sequence,
-            if self.one_phase { 'o' } else { 'r' }
-        )
+        let Tid { cluster, log, tenure, sequence, one_phase } = *self;
+        let values =
+            [cluster.0, log.0.into(), tenure.epoch.0.into(), tenure.number.into(), sequence];
+        let mut text = *BLANK;
+        for (field, mut value) in FIELDS.into_iter().zip(values) {
+            for digit in text[field].iter_mut().rev() {
+                *digit = b"0123456789abcdef"[value as usize % 16];
+                value /= 16;
+            }
+        }
+        if one_phase {
+            text[KIND] = b'o';
+        }
+        f.write_str(str::from_utf8(&text).map_err(|_| fmt::Error)?)
     }
 }
 
@@ -100,33 +111,37 @@ impl fmt::Debug for Xid {
 }
 
 /// Only the one spelling is accepted, since a resource compares XIDs as text.
-fn hex(text: &str, digits: usize) -> Option<u64> {
-    let canonical = text.bytes().all(|b| matches!(b, b'0'..=b'9' | b'a'..=b'f'));
-    (canonical && text.len() == digits).then(|| u64::from_str_radix(text, 16).ok())?
+fn hex(digits: &[u8]) -> Option<u64> {
+    digits.iter().try_fold(0, |value, digit| match digit {
+        b'0'..=b'9' => Some(value << 4 | u64::from(digit - b'0')),
+        b'a'..=b'f' => Some(value << 4 | u64::from(digit - b'a' + 10)),
+        _ => None,
+    })
 }
 
 fn parse_tid(text: &str) -> Option<Tid> {
-    let mut fields = text.strip_prefix(VERSION)?.strip_prefix('-')?.splitn(4, '-');
-    let cluster = ClusterId(hex(fields.next()?, 16)?);
-    let log = LogId(hex(fields.next()?, 4)? as u16);
-    let tenure = hex(fields.next()?, 12)?;
-    let (sequence, kind) = fields.next()?.split_at_checked(12)?;
+    let text: &[u8; BLANK.len()] = text.as_bytes().try_into().ok()?;
+    let dashed = BLANK.iter().zip(text).all(|(blank, found)| *blank != b'-' || *found == b'-');
+    if !dashed || !text.starts_with(VERSION.as_bytes()) {
+        return None;
+    }
+    let [cluster, log, epoch, number, sequence] = FIELDS.map(|field| hex(&text[field]));
     Some(Tid {
-        cluster,
-        log,
-        tenure: Tenure { epoch: Epoch((tenure >> 32) as u16), number: tenure as u32 },
-        sequence: hex(sequence, 12)?,
-        one_phase: match kind {
-            "o" => true,
-            "r" => false,
+        cluster: ClusterId(cluster?),
+        log: LogId(log? as u16),
+        tenure: Tenure { epoch: Epoch(epoch? as u16), number: number? as u32 },
+        sequence: sequence?,
+        one_phase: match text[KIND] {
+            b'o' => true,
+            b'r' => false,
             _ => return None,
         },
     })
 }
 
 fn parse_xid(text: &str) -> Option<Xid> {
-    let (tid, branch) = text.rsplit_once('-')?;
-    Some(Xid { tid: parse_tid(tid)?, branch: BranchNumber(hex(branch, 4)? as u16) })
+    let (tid, branch) = text.rsplit_once('-').filter(|(_, branch)| branch.len() == 4)?;
+    Some(Xid { tid: parse_tid(tid)?, branch: BranchNumber(hex(branch.as_bytes())? as u16) })
 }
 
 impl FromStr for Tid {

@@ -225,8 +225,13 @@ impl Branch {
 }
 
 impl Transaction {
-    pub fn new(tid: Tid, session: Option<SessionId>, begun_wall_ms: u64, phase: Phase) -> Self {
-        Transaction {
+    pub fn new(
+        tid: Tid,
+        session: Option<SessionId>,
+        begun_wall_ms: u64,
+        phase: Phase,
+    ) -> Box<Self> {
+        Box::new(Transaction {
             tid,
             session,
             begun_wall_ms,
@@ -238,7 +243,7 @@ impl Transaction {
             waiters: Vec::new(),
             logged: 0,
             wake_ms: None,
-        }
+        })
     }
 
     /// When it aborts unless it has got past the vote. `None` if it can no longer abort by itself.

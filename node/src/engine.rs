@@ -1,6 +1,5 @@
 //! The task that owns the node's [`Host`], feeds it, and carries out what it asks.
 
-use std::collections::HashMap;
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -12,6 +11,7 @@ use betroth_hosting::{Action, Answer, Host, IoTag, ProposalId, Report, TenureId}
 use betroth_queue as queue;
 use betroth_sharedlog::Disk;
 use betroth_types::{LogId, NodeId, Time};
+use foldhash::HashMap;
 use tokio::net::unix::pipe;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::MissedTickBehavior;
@@ -60,8 +60,8 @@ impl Engine {
         let engine_loop = EngineLoop {
             inbox,
             ready,
-            repliers: HashMap::new(),
-            queue_repliers: HashMap::new(),
+            repliers: HashMap::default(),
+            queue_repliers: HashMap::default(),
             calls: 0,
             drained: None,
         };

@@ -3,13 +3,13 @@
 //! Before each call into the store, a branch takes the phase that is right if the call never
 //! returns, so that a panic there leaves it to be tried again.
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use betroth_api::v1::answer::Kind;
 use betroth_api::v1::call::Verb;
+use foldhash::HashMap;
 use tokio::time::Instant;
 
 use super::{ResourceManager, Vote};

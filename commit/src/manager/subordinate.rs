@@ -256,8 +256,9 @@ impl Manager {
     /// presumes aborted. So they ask.
     pub(super) fn ask_successor(&mut self, log: LogId, tenure: Tenure) {
         let lost = |tid: Tid| (tid.cluster, tid.log) == (self.cluster, log) && tid.tenure < tenure;
-        let orphaned = |txn: &&Transaction| txn.superior.as_ref().is_some_and(|s| lost(s.tid));
-        for tid in self.live.values().filter(orphaned).map(|txn| txn.tid).collect::<Vec<_>>() {
+        let orphans =
+            self.live.values().filter(|txn| txn.superior.as_ref().is_some_and(|s| lost(s.tid)));
+        for tid in orphans.map(|txn| txn.tid).collect::<Vec<_>>() {
             self.change(tid, |_, txn| {
                 if let Some(superior) = &mut txn.superior {
                     superior.inquiry.due_ms = superior.inquiry.due_ms.map(|_| 0);

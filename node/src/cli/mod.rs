@@ -37,6 +37,7 @@ mod txn;
 mod volume;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use tokio::runtime::Runtime;
 
 use admin::Admin;
 use exit::{Exit, Failure};
@@ -167,12 +168,24 @@ fn run(command: Command, endpoints: &[String], out: Output) -> anyhow::Result<Ex
         Command::Audit(args) => block_on(audit::run(args, endpoints, out)),
         Command::Doctor(args) => block_on(doctor::run(args, endpoints, out)),
         Command::Completions(args) => block_on(completions::run(args, Cli::command(), out)),
-        Command::Bench(command) => block_on(bench::run(command, endpoints, out)),
+        Command::Bench(command) => {
+            // The nodes and the databases often share the machine.
+            let threads = std::thread::available_parallelism()?.get().div_ceil(2);
+            let mut runtime = tokio::runtime::Builder::new_multi_thread();
+            let runtime = runtime.worker_threads(threads).enable_all().build()?;
+            run_on(runtime, bench::run(command, endpoints, out))
+        }
     }
 }
 
 fn block_on(command: impl Future<Output = anyhow::Result<Exit>>) -> anyhow::Result<Exit> {
-    let runtime = tokio::runtime::Runtime::new()?;
+    run_on(Runtime::new()?, command)
+}
+
+fn run_on(
+    runtime: Runtime,
+    command: impl Future<Output = anyhow::Result<Exit>>,
+) -> anyhow::Result<Exit> {
     let result = runtime.block_on(command);
     // Dropping it would wait for a name lookup that has hung.
     runtime.shutdown_background();

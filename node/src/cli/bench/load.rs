@@ -68,7 +68,8 @@ pub struct Tally {
 
 impl Tally {
     pub fn new() -> Tally {
-        let latency_us = Histogram::new(3).expect("three significant figures are allowed");
+        // Each client has one, and with three figures they would crowd the processor's cache.
+        let latency_us = Histogram::new(2).expect("two significant figures are allowed");
         Tally {
             latency_us,
             aborted: 0,
