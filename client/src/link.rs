@@ -18,7 +18,7 @@ use crate::session::Session;
 use crate::standing::Doubts;
 use crate::{Credentials, Error, Tid};
 
-/// A node sends a frame at least this often.
+/// A node sends a frame at least this often, unless it asks for slack.
 const TICK: Duration = Duration::from_millis(250);
 /// Silence is counted in ticks, so that a pause of this process is not blamed on the node.
 const SILENT_TICKS: u32 = 6;
@@ -169,6 +169,8 @@ impl Attachment {
 struct Stream {
     session: Arc<Session>,
     frames: Streaming<NodeFrame>,
+    /// How many more ticks than usual the last frame allowed for the next.
+    slack_ticks: u32,
 }
 
 impl Drop for Stream {
@@ -185,7 +187,9 @@ fn ended(status: tonic::Status) -> Error {
 impl Stream {
     async fn next(&mut self) -> Result<NodeFrame, Error> {
         let frame = self.frames.message().await.map_err(ended)?;
-        frame.ok_or_else(|| Error::Unavailable("the node ended the session".into()))
+        let frame = frame.ok_or_else(|| Error::Unavailable("the node ended the session".into()))?;
+        self.slack_ticks = frame.slack_ms.div_ceil(TICK.as_millis() as u32);
+        Ok(frame)
     }
 
     /// The node ends its half once it has read all of ours.
@@ -294,7 +298,7 @@ impl Driver {
         let mut client =
             TransactionsClient::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES);
         let frames = client.session(outgoing).await.map_err(ended)?.into_inner();
-        let mut stream = Stream { session: session.clone(), frames };
+        let mut stream = Stream { session: session.clone(), frames, slack_ticks: 0 };
         self.dispatch(&session, stream.next().await?);
 
         if let Purpose::Manager(declare, events) = &self.purpose {
@@ -351,8 +355,8 @@ impl Driver {
                 }
                 _ = ticks.tick() => {
                     silent_ticks += 1;
-                    if silent_ticks >= SILENT_TICKS {
-                        return Err(Error::Unavailable(format!("silent for {SILENCE:?}")));
+                    if silent_ticks >= SILENT_TICKS + stream.slack_ticks {
+                        return Err(Error::Unavailable(format!("silent for {:?}", TICK * silent_ticks)));
                     }
                     tend();
                 }

@@ -22,6 +22,7 @@ mod sdk_app;
 mod sdk_commits;
 mod sdk_faults;
 mod sdk_managers;
+mod sdk_silence;
 mod security;
 mod services;
 mod starting;

@@ -16,6 +16,9 @@ use super::load::Share;
 
 /// How often an idle stream shows that the node is alive.
 const HEARTBEAT: Duration = Duration::from_millis(200);
+/// Beyond this many sessions, heartbeats are spaced out, so that they cost no more in all.
+const CROWD: usize = 500;
+const MOST_SLACK_MS: u32 = 5000;
 /// A frame stops growing here, which leaves room for the largest result.
 const FRAME_BYTES: usize = 1 << 20;
 
@@ -42,10 +45,13 @@ struct Calls {
 }
 
 impl Link {
-    pub fn new() -> (Arc<Link>, impl Stream<Item = Result<v1::NodeFrame, Status>>) {
+    /// `blank` makes a frame with what every frame says of the node.
+    pub fn new(
+        blank: impl Fn() -> v1::NodeFrame + Send + 'static,
+    ) -> (Arc<Link>, impl Stream<Item = Result<v1::NodeFrame, Status>>) {
         let (out, outgoing) = mpsc::unbounded_channel();
         let link = Link { out, calls: Mutex::new(Some(Calls::default())) };
-        let writer = Writer { outgoing, greeted: false, end: None };
+        let writer = Writer { outgoing, blank: Box::new(blank), patience: None, end: None };
         (Arc::new(link), futures::stream::unfold(writer, Writer::next))
     }
 
@@ -105,6 +111,12 @@ impl Link {
     }
 }
 
+/// What a node with this many sessions adds to the time between heartbeats.
+pub(super) fn slack_ms(sessions: usize) -> u32 {
+    let slack = HEARTBEAT.as_millis() * sessions.saturating_sub(CROWD) as u128 / CROWD as u128;
+    slack.min(MOST_SLACK_MS.into()) as u32
+}
+
 /// Forgets a call that was given up.
 struct Forget<'a>(&'a Link, u64);
 
@@ -116,7 +128,9 @@ impl Drop for Forget<'_> {
 
 struct Writer {
     outgoing: mpsc::UnboundedReceiver<Outgoing>,
-    greeted: bool,
+    blank: Box<dyn Fn() -> v1::NodeFrame + Send>,
+    /// How long the last frame allowed for the next.
+    patience: Option<Duration>,
     end: Option<Option<Status>>,
 }
 
@@ -126,10 +140,11 @@ impl Writer {
             return Some((Err(status.take()?), self));
         }
         let mut next = None;
-        if std::mem::replace(&mut self.greeted, true) {
-            next = timeout(HEARTBEAT, self.outgoing.recv()).await.ok().flatten();
+        if let Some(patience) = self.patience {
+            next = timeout(patience, self.outgoing.recv()).await.ok().flatten();
         }
-        let (mut frame, mut bytes) = (v1::NodeFrame::default(), 0);
+        let (mut frame, mut bytes) = ((self.blank)(), 0);
+        self.patience = Some(HEARTBEAT + Duration::from_millis(frame.slack_ms.into()));
         while let Some(outgoing) = next {
             match outgoing {
                 Outgoing::Reply(reply, _permit, _share) => {
@@ -146,5 +161,17 @@ impl Writer {
             next = (bytes < FRAME_BYTES).then(|| self.outgoing.try_recv().ok()).flatten();
         }
         Some((Ok(frame), self))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_crowd_of_sessions_costs_no_more_heartbeats_than_a_few_hundred() {
+        let a_second = |sessions: usize| sessions * 1000 / (200 + slack_ms(sessions) as usize);
+        assert_eq!([1, 500, 1000, 10_000].map(a_second), [5, 2500, 2500, 2500]);
+        assert_eq!(slack_ms(usize::MAX), MOST_SLACK_MS);
     }
 }

@@ -10,13 +10,13 @@ use betroth_api::v1::{self, reply};
 use betroth_commit::{Committer, Refusal, Reply, Request, SessionId, Tid};
 use betroth_hosting::TenureId;
 use betroth_resources::Error as DatabaseError;
+use futures::StreamExt;
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Response, Status, Streaming};
 
-use super::link::Link;
+use super::link::{Link, slack_ms};
 use super::load::Share;
 use super::proto::{self, parse_tid};
 use crate::access::{Caller, Need};
@@ -37,11 +37,13 @@ const READY_PATIENCE: Duration = Duration::from_millis(100);
 pub(super) struct Sessions {
     node: Arc<Node>,
     last_id: AtomicU64,
+    /// Each session holds a clone.
+    count: Arc<()>,
 }
 
 impl Sessions {
     pub fn new(node: Arc<Node>) -> Sessions {
-        Sessions { node, last_id: AtomicU64::new(0) }
+        Sessions { node, last_id: AtomicU64::new(0), count: Arc::default() }
     }
 }
 
@@ -55,13 +57,16 @@ impl Transactions for Sessions {
     ) -> Result<Response<Self::SessionStream>, Status> {
         let tenure = self.node.own_tenure(READY_PATIENCE).await.map_err(proto::status)?;
         let id = SessionId(self.last_id.fetch_add(1, Ordering::Relaxed));
-        let (link, frames) = Link::new();
+        let (engine, counted) = (self.node.engine.clone(), self.count.clone());
+        let (link, frames) = Link::new(move || {
+            let draining = engine.is_draining();
+            let slack_ms = if draining { 0 } else { slack_ms(Arc::strong_count(&counted) - 1) };
+            v1::NodeFrame { draining, slack_ms, ..Default::default() }
+        });
         let (node, name, caller) = (self.node.clone(), OnceLock::new(), Caller::of(&request));
         let session = Session { node, id, tenure, link, name, caller, queues: Default::default() };
         tokio::spawn(Arc::new(session).run(request.into_inner()));
-        let engine = self.node.engine.clone();
-        let mark = move |frame| v1::NodeFrame { draining: engine.is_draining(), ..frame };
-        Ok(Response::new(frames.map_ok(mark).boxed()))
+        Ok(Response::new(frames.boxed()))
     }
 }
 

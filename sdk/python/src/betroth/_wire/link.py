@@ -62,13 +62,14 @@ class _Attachment:
         self.ended: Future[Error] = Future()
         self._purpose, self._bell = purpose, bell
         self._silent_ticks = 0
+        self._slack = 0.0
         frames = self.session.frames()
         self._stream = Stream(
             settings, endpoint, "Transactions/Session", frames, _NodeFrame, self._heard, self._end
         )
 
     def _heard(self, frame: Proto) -> None:
-        self._silent_ticks = 0
+        self._silent_ticks, self._slack = 0, frame.slack_ms / 1000
         self.session.deliver(frame.replies)
         self._purpose.heard(self.session, frame)
         if frame.draining and not self.draining:
@@ -89,8 +90,8 @@ class _Attachment:
         self._silent_ticks += 1
         if self.ended.done():
             return self.ended.result()
-        if self._silent_ticks > _SILENT_TICKS:
-            return UnavailableError(f"silent for {_SILENCE} s")
+        if self._silent_ticks * _TICK > _SILENCE + self._slack:
+            return UnavailableError(f"silent for {_SILENCE + self._slack} s")
         return None
 
     def close(self) -> None:

@@ -26,7 +26,7 @@ import java.util.stream.Collectors;
 
 /** Keeps a session open with some node, and moves to another when it ends or falls silent. */
 public final class Link implements AutoCloseable {
-    /** A node sends a frame at least this often. */
+    /** A node sends a frame at least this often, unless it asks for slack. */
     private static final Duration TICK = Duration.ofMillis(250);
     /** Silence is counted in ticks, so that a pause of this process is not blamed on the node. */
     private static final int SILENT_TICKS = 6;
@@ -260,8 +260,9 @@ public final class Link implements AutoCloseable {
         int silentTicks = 0;
         while (!Deadline.after(TICK).sees(until) && !enough.getAsBoolean() && !stopped) {
             silentTicks = session.heard.getAndSet(false) ? 0 : silentTicks + 1;
-            if (silentTicks >= SILENT_TICKS) {
-                session.sever(Errors.unavailable("silent for " + SILENCE.toMillis() + " ms"));
+            long silentMs = silentTicks * TICK.toMillis();
+            if (silentMs >= SILENCE.toMillis() + session.slackMs) {
+                session.sever(Errors.unavailable("silent for " + silentMs + " ms"));
             }
         }
     }

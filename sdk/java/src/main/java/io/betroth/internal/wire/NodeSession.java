@@ -16,6 +16,7 @@ import io.grpc.ManagedChannel;
 import io.grpc.Metadata;
 import java.time.Duration;
 import java.util.Map;
+import java.util.Set;
 import java.util.concurrent.CompletableFuture;
 import java.util.concurrent.ConcurrentHashMap;
 import java.util.concurrent.atomic.AtomicBoolean;
@@ -26,7 +27,9 @@ import java.util.function.BiConsumer;
 public final class NodeSession {
     private static final Duration LAZY_DELAY = Duration.ofMillis(5);
     /** Keeps a frame well within what a node takes. */
-    private static final int MAX_LAZY = 4096;
+    private static final int FULL_BYTES = 256 << 10;
+    /** As many as a log has writes in flight, so a commit that waits here would have waited there. */
+    private static final int FRAMES_OF_COMMITS = 4;
     private static final int MAX_REQUEST_BYTES = 7 << 19;
 
     final CompletableFuture<Void> greeted = new CompletableFuture<>();
@@ -35,6 +38,8 @@ public final class NodeSession {
     final CompletableFuture<BetrothException> ended = new CompletableFuture<>();
     final AtomicBoolean heard = new AtomicBoolean();
     final Leases leases = new Leases(this);
+    /** How much later than usual the next frame may come. */
+    volatile long slackMs;
 
     private final String endpoint;
     private final ManagedChannel channel;
@@ -42,6 +47,11 @@ public final class NodeSession {
     private final Map<Long, CompletableFuture<Reply>> waiting = new ConcurrentHashMap<>();
     private final ReentrantLock sending = new ReentrantLock();
     private ClientFrame.Builder frame = ClientFrame.newBuilder();
+    /** The last plain commit of each frame, until it is answered. */
+    private final Set<Long> awaitedCommits = ConcurrentHashMap.newKeySet();
+    /** The last plain commit in {@link #frame}, or 0. */
+    private long heldCommit;
+    private int frameBytes;
     private boolean flushDue;
     private long lastId;
     private volatile boolean closed;
@@ -66,14 +76,24 @@ public final class NodeSession {
     }
 
     private void hear(NodeFrame received) {
+        slackMs = Integer.toUnsignedLong(received.getSlackMs());
         heard.set(true);
+        boolean hasRoom = false;
         for (Reply reply : received.getRepliesList()) {
+            hasRoom |= awaitedCommits.remove(reply.getId());
             CompletableFuture<Reply> waiter = waiting.remove(reply.getId());
             if (waiter != null && reply.hasError()) {
                 waiter.completeExceptionally(Errors.of(reply.getError()));
             } else if (waiter != null) {
                 waiter.complete(reply);
             }
+        }
+        if (hasRoom) {
+            whileOpen(() -> {
+                if (heldCommit != 0) {
+                    flush();
+                }
+            });
         }
         if (received.getDraining()) {
             unfit.complete(null);
@@ -99,6 +119,22 @@ public final class NodeSession {
      * @throws BetrothException if it will never be sent
      */
     public CompletableFuture<Reply> send(Request.Builder request) {
+        return send(request, this::flush);
+    }
+
+    /** As {@link #send}, for a commit that waits for the log alone. Under load, such commits share a frame. */
+    public CompletableFuture<Reply> sendPlainCommit(Request.Builder request) {
+        return send(request, () -> {
+            heldCommit = lastId;
+            if (awaitedCommits.size() < FRAMES_OF_COMMITS) {
+                flush();
+            } else {
+                flushSoon();
+            }
+        });
+    }
+
+    private CompletableFuture<Reply> send(Request.Builder request, Runnable dispatch) {
         CompletableFuture<Reply> reply = new CompletableFuture<>();
         boolean sent = whileOpen(() -> {
             Request numbered = request.setId(++lastId).build();
@@ -106,8 +142,8 @@ public final class NodeSession {
                 throw Errors.refused("the request is larger than 3.5 MiB; split it");
             }
             waiting.put(lastId, reply);
-            frame.addRequests(numbered);
-            flush();
+            add(numbered);
+            dispatch.run();
         });
         if (!sent) {
             throw lost();
@@ -118,7 +154,7 @@ public final class NodeSession {
     /** Sends a request that wants no reply. */
     public void tell(Request.Builder request) {
         whileOpen(() -> {
-            frame.addRequests(request);
+            add(request.build());
             flush();
         });
     }
@@ -126,16 +162,26 @@ public final class NodeSession {
     /** As {@link #tell}, but it rides with the next frame, if one goes soon. */
     public void tellLazily(Request.Builder request) {
         whileOpen(() -> {
-            if (frame.addRequests(request).getRequestsCount() >= MAX_LAZY) {
-                flush();
-            } else if (!flushDue) {
-                flushDue = true;
-                Threads.at(Deadline.after(LAZY_DELAY), () -> whileOpen(() -> {
-                    flushDue = false;
-                    flush();
-                }));
-            }
+            add(request.build());
+            flushSoon();
         });
+    }
+
+    private void add(Request request) {
+        frame.addRequests(request);
+        frameBytes += request.getSerializedSize();
+    }
+
+    private void flushSoon() {
+        if (frameBytes >= FULL_BYTES) {
+            flush();
+        } else if (!flushDue) {
+            flushDue = true;
+            Threads.at(Deadline.after(LAZY_DELAY), () -> whileOpen(() -> {
+                flushDue = false;
+                flush();
+            }));
+        }
     }
 
     public void answer(Answer.Builder answer) {
@@ -182,6 +228,11 @@ public final class NodeSession {
         if (frame.getRequestsCount() + frame.getAnswersCount() > 0) {
             ClientFrame full = frame.build();
             frame = ClientFrame.newBuilder();
+            frameBytes = 0;
+            if (heldCommit != 0) {
+                awaitedCommits.add(heldCommit);
+                heldCommit = 0;
+            }
             call.sendMessage(full);
         }
     }
