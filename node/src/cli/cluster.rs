@@ -36,7 +36,8 @@ pub fn run(
         "Rebuilt cluster {cluster} in epoch {epoch}. Its old nodes are fenced: {}\n\n\
          1. Start {name} on {}, and join the others with empty data directories.\n\
          2. Give each database its password again, with `betroth resource update`: {}\n\
-         3. Once every old node has stopped, free {} with `betroth volume release 0 --stopped`.",
+         3. Once every old node has stopped, free {} with `betroth volume release 0 --stopped`.\n\
+         4. On a secure cluster, make the tokens again, with the new operator.token.",
         nodes.join(", "),
         data_dir.display(),
         if databases.is_empty() { "there is none".to_owned() } else { databases.join(", ") },

@@ -6,10 +6,11 @@ use betroth_api::v1;
 use betroth_cluster::Catalog;
 use betroth_commit::{Filter, Outcome, State};
 use betroth_queue::Stats;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, join_all};
 use serde::Serialize;
 use tokio::time::timeout;
 
+use crate::forwarding;
 use crate::node::Node;
 use crate::server::{status, transactions};
 
@@ -87,6 +88,18 @@ async fn look(node: &Node) -> Survey {
     }
     for (name, stats) in reports.values().flat_map(|report| &report.host.queues) {
         about_queue(name, stats, &state.catalog, &mut add);
+    }
+    let hosted = reports.iter().flat_map(|(host, it)| it.host.queues.keys().map(|it| (*host, it)));
+    let forwarded = hosted.filter(|(_, name)| {
+        state.catalog.queues.get(*name).is_some_and(|queue| queue.settings.forward_to.is_some())
+    });
+    let asked = forwarded.map(|(host, name)| async move {
+        let problem = timeout(status::PATIENCE, forwarding::problem(node, host, name)).await;
+        Some((name, problem.ok()??))
+    });
+    for (name, problem) in join_all(asked).await.into_iter().flatten() {
+        let advice = "Its messages wait, and go on once that is mended.";
+        add(false, &format!("queue {name}"), format!("Queue {name} {problem}."), advice);
     }
     if let Some(volume) = &status.volume {
         about_space(volume, state.catalog.reserved_extents(), &mut add);

@@ -139,6 +139,14 @@ pub(super) async fn remove(node: &Node, remove: v1::RemovePeerRequest) -> Result
         let why = format!("no peer is named {name:?}; `betroth peer list` shows those there are");
         return Err(Refusal::Refused(why));
     };
+    let catalog = node.cluster.state().catalog;
+    let mut forwarded = catalog.queues.iter().filter(|(_, queue)| {
+        queue.settings.forward_to.as_ref().is_some_and(|forward| forward.peer == name)
+    });
+    if !force && let Some((queue, _)) = forwarded.next() {
+        let advice = "change or delete it first, or give --force and its messages will wait";
+        return Err(Refusal::Refused(format!("queue {queue} forwards to {name}; {advice}")));
+    }
     let filter = Filter { cluster: Some(cluster), ..Filter::default() };
     if !force && let Some(objection) = transactions::any(node, &filter, &name).await {
         let advice = "try again later, or give --force and resolve or forget it by hand";

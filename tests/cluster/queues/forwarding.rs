@@ -55,6 +55,10 @@ fn forwarding_waits_for_the_queue_the_link_and_room() {
     });
     ok(call(&east, "out", "enqueue", message.clone()));
     wait_for_problem(&east, "no queue is named \"in\"");
+    let found = pair.east.command().arg("doctor").output().unwrap();
+    assert!(String::from_utf8_lossy(&found.stdout).contains("cannot forward"), "{found:?}");
+    let kept = pair.east.command().args(["peer", "remove", "west"]).output().unwrap();
+    assert!(String::from_utf8_lossy(&kept.stderr).contains("out forwards to west"), "{kept:?}");
     pair.link().for_each(Relay::cut);
     wait_for_problem(&east, "out of reach");
     create(&pair.west, "in", json!({ "quota_bytes": 1000 }));
