@@ -28,6 +28,10 @@ public record Deadline(long nanos) {
         return new Deadline(nanos + (wait.compareTo(LONGEST) < 0 ? wait : LONGEST).toNanos());
     }
 
+    public boolean isBefore(Deadline other) {
+        return nanos - other.nanos < 0;
+    }
+
     public boolean hasPassed() {
         return nanosLeft() == 0;
     }

@@ -1,11 +1,12 @@
 package io.betroth.internal.branch;
 
 import io.betroth.BetrothException;
+import io.betroth.internal.Errors;
 import java.lang.reflect.Field;
 import java.sql.Connection;
 import java.sql.SQLException;
+import java.util.Arrays;
 import javax.sql.XAConnection;
-import javax.transaction.xa.XAException;
 import javax.transaction.xa.XAResource;
 
 /**
@@ -25,34 +26,38 @@ public final class Drivers {
     public static Connection connectionUnder(XAResource resource) {
         try {
             return switch (resource.getClass().getName()) {
-                case POSTGRES -> (Connection) read(resource, "conn");
-                case MARIADB -> ((XAConnection) read(resource, "this$0")).getConnection();
+                case POSTGRES -> (Connection) field(resource, "conn").get(resource);
+                case MARIADB -> ((XAConnection) field(resource, "this$0").get(resource)).getConnection();
                 default -> null;
             };
         } catch (ReflectiveOperationException | SQLException | RuntimeException error) {
-            throw new BetrothException(BetrothException.Kind.REFUSED, "cannot enlist the XAResource of this version "
-                    + "of the driver; use Betroth.dataSource with a JDBC URL", error);
+            throw unfamiliar(error);
         }
     }
 
-    private static Object read(Object owner, String name) throws ReflectiveOperationException {
+    private static Field field(Object owner, String name) throws NoSuchFieldException {
         Field field = owner.getClass().getDeclaredField(name);
         field.setAccessible(true);
-        return field.get(owner);
+        return field;
+    }
+
+    private static BetrothException unfamiliar(Exception cause) {
+        return new BetrothException(BetrothException.Kind.REFUSED, "cannot enlist the XAResource of this version "
+                + "of the driver; use Betroth.dataSource with a JDBC URL", cause);
     }
 
     /**
      * Tells pgjdbc that a branch is open, since {@code XAConnection.getConnection} would otherwise
-     * commit it. Its own view of the branch ends in the rollback of an empty transaction.
+     * commit it. Its own {@code start} and {@code rollback} would do that too, in three more round trips.
      */
-    static Custodian occupy(XAResource resource, Connection connection, String xid) throws XAException, SQLException {
+    static Custodian occupy(XAResource resource, Connection connection) {
         Custodian plain = SqlBranch.unguarded(connection);
         if (!resource.getClass().getName().equals(POSTGRES)) {
             return plain;
         }
-        boolean autoCommit = connection.getAutoCommit();
-        XaId id = new XaId(xid);
-        resource.start(id, XAResource.TMNOFLAGS);
+        if (!changeState(resource, "IDLE", "ACTIVE")) {
+            throw Errors.refused("the connection is enlisted already; end that transaction first, or use another");
+        }
         return new Custodian() {
             @Override
             public void seize() {}
@@ -64,17 +69,26 @@ public final class Drivers {
 
             @Override
             public void release(boolean reusable) {
-                try {
-                    // Without a transaction to roll back, the server would log a warning.
-                    connection.setAutoCommit(false);
-                    Dialect.run(connection, "SELECT 1");
-                    resource.end(id, XAResource.TMSUCCESS);
-                    resource.rollback(id);
-                    connection.setAutoCommit(autoCommit);
-                } catch (SQLException | XAException error) {
-                    SqlBranch.abort(connection);
-                }
+                changeState(resource, "ACTIVE", "IDLE");
             }
         };
+    }
+
+    /** Tells whether pgjdbc's state was {@code from}, and changes it only then. */
+    private static boolean changeState(XAResource resource, String from, String to) {
+        try {
+            Field state = field(resource, "state");
+            Object next = Arrays.stream(state.getType().getEnumConstants())
+                    .filter(constant -> constant.toString().equals(to)).findFirst().orElseThrow();
+            synchronized (resource) {
+                boolean expected = state.get(resource).toString().equals(from);
+                if (expected) {
+                    state.set(resource, next);
+                }
+                return expected;
+            }
+        } catch (ReflectiveOperationException | RuntimeException error) {
+            throw unfamiliar(error);
+        }
     }
 }

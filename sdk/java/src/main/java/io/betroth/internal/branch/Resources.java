@@ -113,7 +113,7 @@ public final class Resources implements AutoCloseable {
         String database = name != null ? name : nameOf(site, connection);
         // Before the driver begins anything, so that a refusal leaves the connection as it was.
         site.admit(link, connection, Ids.cluster(xid), database);
-        Custodian driver = Drivers.occupy(resource, connection, xid);
+        Custodian driver = Drivers.occupy(resource, connection);
         try {
             return begin(xid, database, connection, driver, false, deadline);
         } catch (SQLException | RuntimeException error) {

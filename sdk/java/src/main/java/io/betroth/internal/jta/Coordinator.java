@@ -44,6 +44,7 @@ public final class Coordinator implements BetrothTransactionManager {
     private final ThreadLocal<Part> current = new ThreadLocal<>();
     private final ThreadLocal<Duration> timeout = new ThreadLocal<>();
     private final Set<Part> live = ConcurrentHashMap.newKeySet();
+    private final Timeouts timeouts = new Timeouts(live);
     /** Those with a prepared branch and an unknown outcome. Only who knows of such a branch is told "aborted". */
     private final Set<String> doubts = new LinkedHashSet<>();
 
@@ -111,7 +112,7 @@ public final class Coordinator implements BetrothTransactionManager {
     public Part beginApart() {
         Part part = new Part(this, link.takeTid(), Deadline.after(defaultTimeout), null);
         live.add(part);
-        part.arm();
+        timeouts.watch(part.deadline());
         return part;
     }
 
@@ -134,7 +135,7 @@ public final class Coordinator implements BetrothTransactionManager {
     private void start(Part part) {
         live.add(part);
         associate(part);
-        part.arm();
+        timeouts.watch(part.deadline());
     }
 
     /** Puts this thread in {@code next}, or in none, and gives the one that it was in. */
@@ -292,5 +293,6 @@ public final class Coordinator implements BetrothTransactionManager {
         while (!live.isEmpty() && !limit.hasPassed()) {
             Deadline.pause(Nodes.RETRY_AFTER);
         }
+        timeouts.cancel();
     }
 }

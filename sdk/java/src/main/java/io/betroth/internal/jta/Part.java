@@ -6,7 +6,6 @@ import io.betroth.BetrothException;
 import io.betroth.BetrothTransaction;
 import io.betroth.internal.Deadline;
 import io.betroth.internal.Errors;
-import io.betroth.internal.Threads;
 import io.betroth.internal.branch.Branch;
 import io.betroth.internal.branch.Custodian;
 import io.betroth.internal.wire.Leases;
@@ -29,7 +28,6 @@ import java.util.Map;
 import java.util.Objects;
 import java.util.Optional;
 import java.util.concurrent.CompletableFuture;
-import java.util.concurrent.Future;
 import java.util.concurrent.atomic.AtomicInteger;
 import java.util.function.Function;
 import javax.transaction.xa.XAResource;
@@ -51,7 +49,6 @@ public final class Part implements BetrothTransaction {
     private final CompletableFuture<Outcome> ended = new CompletableFuture<>();
     private final AtomicInteger threads = new AtomicInteger();
     private volatile int status = Status.STATUS_ACTIVE;
-    private volatile Future<?> alarm;
     private String doom;
     private Throwable doomCause;
     private boolean announced;
@@ -73,10 +70,6 @@ public final class Part implements BetrothTransaction {
         subordinate = context != null;
         announced = subordinate;
         enlistments = new Enlistments(this, coordinator.resources(), ticket.tid(), deadline);
-    }
-
-    void arm() {
-        alarm = Threads.at(deadline, () -> Threads.run(() -> overtake(null)));
     }
 
     Coordinator coordinator() {
@@ -383,10 +376,6 @@ public final class Part implements BetrothTransaction {
     }
 
     private void end(Function<Ending, Outcome> how, boolean revoke) {
-        Future<?> armed = alarm;
-        if (armed != null) {
-            armed.cancel(false);
-        }
         List<Branch> branches = enlistments.branches();
         Ending ending = new Ending(coordinator.link(), ticket, branches, deadline, announced, next -> status = next);
         Outcome outcome;
