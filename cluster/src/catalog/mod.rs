@@ -63,6 +63,9 @@ impl VolumeFacts {
 }
 
 /// The state that every node agrees on.
+///
+/// It is stored whole as Raft's snapshot, without field names. So a new field, here or in any type
+/// that it holds, needs a new format of the data directory.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Catalog {
     /// Rises with each change.

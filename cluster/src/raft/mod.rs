@@ -1,5 +1,7 @@
 //! openraft's types, settings, storage and network.
 
+#[cfg(test)]
+mod golden;
 mod journal;
 mod log_store;
 mod machine;

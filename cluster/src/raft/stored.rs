@@ -46,12 +46,12 @@ pub(super) struct Roster {
     pub nodes: BTreeSet<u64>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Image {
-    last: Option<Id>,
-    roster_id: Option<Id>,
-    roster: Roster,
-    catalog: std::sync::Arc<Catalog>,
+    pub last: Option<Id>,
+    pub roster_id: Option<Id>,
+    pub roster: Roster,
+    pub catalog: std::sync::Arc<Catalog>,
 }
 
 impl Change {
