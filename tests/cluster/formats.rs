@@ -8,8 +8,10 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use betroth_client::locks::Mode;
+use betroth_client::services::{Progress, Submission, Submitted};
 use betroth_client::{Client, Xid};
 use betroth_harness::nodes::Cluster;
 use betroth_harness::wait_until;
@@ -18,6 +20,12 @@ use serde_json::{Value, json};
 use crate::BETROTH;
 use crate::locks::queue;
 use crate::sdk_app::Store;
+
+const SCHEMA: &str = r#"{"type":"object"}"#;
+
+fn request() -> Submission {
+    Submission::new("billing", "order-7", "{}")
+}
 
 fn one_node() -> Cluster {
     let mut cluster = Cluster::formatted(BETROTH, "8MiB");
@@ -31,7 +39,8 @@ fn tar(cluster: &Cluster, options: &str, archive: &Path, more: &[&str]) {
     assert!(tar.status().unwrap().success());
 }
 
-/// A queue with settings, in a topic, and a commit that has reached that queue and not a store.
+/// A queue with settings, in a topic; a service with a request that waits; and a commit that has
+/// reached that queue and not a store.
 async fn leave_work(archive: &Path) {
     let mut cluster = one_node();
     cluster.start_all();
@@ -44,6 +53,8 @@ async fn leave_work(archive: &Path) {
     cluster.settle();
 
     let client = Client::connect(cluster.endpoints()).await.unwrap();
+    client.offer("billing", Some(SCHEMA)).await.unwrap();
+    assert_eq!(client.submit(request()).await.unwrap(), Submitted::Queued);
     let (store, manager) = Store::declare(&client, "store").await;
     store.contents().failing_commits = u32::MAX;
     let tx = client.begin().await.unwrap();
@@ -97,6 +108,11 @@ async fn finish_work(archive: &Path) {
     assert_eq!(bodies, json!(["inherited", "committed", "new"]));
     assert_eq!((&taken[0]["priority"], &taken[0]["headers"]), (&json!(7), &json!({"a": "b"})));
     assert!(cluster.json(&["audit"]).to_string().contains("queue create"));
+
+    assert_eq!(client.services().await.unwrap()[0].schema.as_deref(), Some(SCHEMA));
+    let progress = client.reply("billing", "order-7", Duration::ZERO).await.unwrap();
+    assert_eq!(progress, Progress::Pending);
+    assert_eq!(client.submit(request()).await.unwrap(), Submitted::Duplicate);
 }
 
 #[tokio::test(flavor = "multi_thread")]
