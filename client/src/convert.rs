@@ -3,17 +3,18 @@
 use betroth_api::v1;
 use betroth_api::v1::error::Code;
 use betroth_api::v1::value::Kind;
+use betroth_resources::WireValue;
 
 use crate::{ContextProblem, Rows, Value};
 
 pub fn value_to_proto(value: Value) -> v1::Value {
-    let kind = match value {
-        Value::Null => None,
-        Value::Bool(value) => Some(Kind::Boolean(value)),
-        Value::Int(value) => Some(Kind::Integer(value)),
-        Value::Float(value) => Some(Kind::Float(value)),
-        Value::Text(value) => Some(Kind::Text(value)),
-        Value::Bytes(value) => Some(Kind::Binary(value)),
+    let kind = match value.into_wire() {
+        WireValue::Null => None,
+        WireValue::Bool(value) => Some(Kind::Boolean(value)),
+        WireValue::Int(value) => Some(Kind::Integer(value)),
+        WireValue::Float(value) => Some(Kind::Float(value)),
+        WireValue::Text(value) => Some(Kind::Text(value)),
+        WireValue::Bytes(value) => Some(Kind::Binary(value)),
     };
     v1::Value { kind }
 }
@@ -40,11 +41,7 @@ pub fn rows_to_proto(rows: Rows) -> v1::StepResult {
 
 pub fn rows_from_proto(result: v1::StepResult) -> Rows {
     let row = |row: v1::Row| row.values.into_iter().map(value_from_proto).collect();
-    Rows {
-        columns: result.columns,
-        rows: result.rows.into_iter().map(row).collect(),
-        affected: result.rows_affected,
-    }
+    Rows::new(result.columns, result.rows.into_iter().map(row).collect(), result.rows_affected)
 }
 
 const CONTEXT_CODES: [(ContextProblem, Code); 4] = [
@@ -70,7 +67,7 @@ mod tests {
     fn every_kind_of_value_survives_the_trip() {
         let row =
             vec![Value::Null, true.into(), (-1).into(), 0.5.into(), "".into(), vec![0].into()];
-        let rows = Rows { columns: vec!["a".into(); 6], rows: vec![row], affected: 3 };
+        let rows = Rows::new(vec!["a".into(); 6], vec![row], 3);
         assert_eq!(rows_from_proto(rows_to_proto(rows.clone())), rows);
     }
 }

@@ -14,4 +14,4 @@ pub use betroth_commit::OnePhase;
 pub use database::{Database, Kind, NodeBranch, check, redact};
 pub use error::Error;
 pub use url::with_password;
-pub use value::{MAX_RESULT_BYTES, Rows, Value};
+pub use value::{MAX_RESULT_BYTES, Rows, Value, WireValue};

@@ -8,6 +8,7 @@ pub const MAX_RESULT_BYTES: usize = 16 << 20;
 /// A type with no variant of its own (numeric, timestamp, UUID, JSON, array) is [`Value::Text`], in
 /// the database's own spelling.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub enum Value {
     /// SQL's `NULL`.
     Null,
@@ -23,7 +24,31 @@ pub enum Value {
     Bytes(Vec<u8>),
 }
 
+/// What the API can carry. Other crates can match on it with no wildcard, so a new kind of
+/// [`Value`] does not compile until it has a way across.
+#[doc(hidden)]
+pub enum WireValue {
+    Null,
+    Bool(bool),
+    Int(i64),
+    Float(f64),
+    Text(String),
+    Bytes(Vec<u8>),
+}
+
 impl Value {
+    #[doc(hidden)]
+    pub fn into_wire(self) -> WireValue {
+        match self {
+            Value::Null => WireValue::Null,
+            Value::Bool(value) => WireValue::Bool(value),
+            Value::Int(value) => WireValue::Int(value),
+            Value::Float(value) => WireValue::Float(value),
+            Value::Text(value) => WireValue::Text(value),
+            Value::Bytes(value) => WireValue::Bytes(value),
+        }
+    }
+
     pub(crate) fn size_bytes(&self) -> usize {
         size_of::<Value>()
             + match self {
@@ -55,6 +80,7 @@ impl<T: Into<Value>> From<Option<T>> for Value {
 
 /// One statement's result.
 #[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
 pub struct Rows {
     /// The columns' names.
     pub columns: Vec<String>,
@@ -65,6 +91,11 @@ pub struct Rows {
 }
 
 impl Rows {
+    #[doc(hidden)]
+    pub fn new(columns: Vec<String>, rows: Vec<Vec<Value>>, affected: u64) -> Rows {
+        Rows { columns, rows, affected }
+    }
+
     /// What counts against [`MAX_RESULT_BYTES`].
     #[doc(hidden)]
     pub fn size_bytes(&self) -> usize {

@@ -58,6 +58,7 @@ pub enum LockError {
 
 /// How long a request or conversion may wait.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Wait {
     /// Fail with [`LockError::Busy`] sooner than queue.
     No,

@@ -24,6 +24,7 @@ pub type StoreError = Box<dyn std::error::Error + Send + Sync>;
 
 /// A branch's answer to [`ResourceManager::prepare`].
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Vote {
     /// The branch is durably prepared, and can commit whatever happens.
     Yes,

@@ -68,6 +68,7 @@ impl Submitted {
 
 /// How a queued request stands.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Progress {
     /// It was never submitted, or its reply has expired.
     Unknown,

@@ -169,6 +169,13 @@ fn report(service: &str, id: &str, progress: Progress, out: Output) -> anyhow::R
             let why = format!("request {id} was never submitted, or its reply has expired");
             Err(Failure::new("not_found", why).into())
         }
+        other => {
+            let why =
+                format!("request {id} is in a state that this command cannot show: {other:?}");
+            let mut failure = Failure::new("outcome_unknown", why);
+            failure.exit = Exit::OutcomeUnknown;
+            Err(failure.into())
+        }
     }
 }
 
