@@ -120,9 +120,10 @@ async def test_a_transaction_holds_its_locks_until_it_ends(form: Form) -> None:
     client, name = await form.connect(), unique()
     async with form.block(client.transaction()) as second:
         async with form.block(client.transaction()) as first:
-            token = await settle(first.lock([name, "7"]))
+            grant = await settle(first.lock([name, "7"]))
+            assert (await settle(first.lock([name, "7"], Mode.PR))).mode is grant.mode is Mode.EX
             with pytest.raises(betroth.LockBusyError):
                 await settle(second.lock([name, "7"], Mode.PR, wait=0))
             await settle(second.lock([name, "8"]))
             waiter = form.start(lambda: second.lock([name, "7"]))
-        assert await waiter > token
+        assert (await waiter).token > grant.token

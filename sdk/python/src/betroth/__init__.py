@@ -32,7 +32,19 @@ from ._errors import (
     RequestFailedError,
     UnavailableError,
 )
-from ._values import Body, Committed, Delivery, Message, Mode, Request, Rows, State, Value, Vote
+from ._values import (
+    Body,
+    Committed,
+    Delivery,
+    Grant,
+    Message,
+    Mode,
+    Request,
+    Rows,
+    State,
+    Value,
+    Vote,
+)
 
 __all__ = [
     "AbortedError",
@@ -46,6 +58,7 @@ __all__ = [
     "Delivery",
     "DeniedError",
     "Error",
+    "Grant",
     "Lock",
     "LockBusyError",
     "LockError",

@@ -129,6 +129,18 @@ class Mode(StrEnum):
         return _KEEPS_OUT[other] <= _KEEPS_OUT[self]
 
 
+@dataclass(frozen=True, kw_only=True)
+class Grant:
+    """A lock that a transaction holds until it ends."""
+
+    mode: Mode
+    """It covers every mode that the transaction has asked for on this name."""
+    token: int
+    """The fencing token."""
+    value: bytes | None
+    """The name's value block. `None` if it is invalid."""
+
+
 _KEEPS_OUT: dict[Mode, set[Mode]] = {
     Mode.NL: set(),
     Mode.CR: {Mode.EX},

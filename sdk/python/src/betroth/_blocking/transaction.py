@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from .._core import transaction as core
 from .._errors import Error
 from .._runtime import run
-from .._values import Body, Committed, Message, Mode, Rows, Value
+from .._values import Body, Committed, Grant, Message, Mode, Rows, Value
 from .handle import Handle, Twin
 from .queues import Queue
 
@@ -40,7 +40,7 @@ class Part(Handle[core.Part], twin=core.Part):
 
     def lock(
         self, name: str | Sequence[str], mode: Mode = Mode.EX, *, wait: float | None = None
-    ) -> int:
+    ) -> Grant:
         return run(self._core.lock(name, mode, wait=wait))
 
     def call(self, service: str, body: Body = b"") -> bytes:

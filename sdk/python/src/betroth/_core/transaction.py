@@ -17,9 +17,9 @@ from .._errors import (
     UnavailableError,
 )
 from .._runtime import after, left
-from .._values import Body, Committed, Message, Mode, Rows, Value, as_bytes
+from .._values import Body, Committed, Grant, Message, Mode, Rows, Value, as_bytes
 from .._wire.leases import Ticket
-from .._wire.messages import Proto, accepted, part
+from .._wire.messages import Proto, accepted, part, word
 from .._wire.settings import LONGEST_WAIT, milliseconds
 from . import services, statements
 from .branch import Branch, Progress
@@ -206,8 +206,8 @@ class Part(ABC):
 
     async def lock(
         self, name: str | Sequence[str], mode: Mode = Mode.EX, *, wait: float | None = None
-    ) -> int:
-        """Takes a lock that is held until the transaction ends, and gives its fencing token.
+    ) -> Grant:
+        """Takes a lock that is held until the transaction ends.
 
         A list of names is a path from the root down. After `wait` seconds, which may be 0, it
         raises `LockBusyError`, and the transaction goes on. A deadlock aborts it.
@@ -221,7 +221,9 @@ class Part(ABC):
         answer = await self._at_node(build, lambda reply: part(reply, "lock"))
         if not answer.HasField("granted"):
             raise LockBusyError("the lock was not free in time")
-        return int(answer.granted.token)
+        granted = answer.granted
+        value = granted.value if granted.HasField("value") else None
+        return Grant(mode=Mode(word(granted, "mode")), token=granted.token, value=value)
 
     async def call(self, service: str, body: Body = b"") -> bytes:
         """Calls a service, whose work becomes part of this transaction, and gives its reply."""
