@@ -94,7 +94,7 @@ async def test_a_submitted_request_runs_once_and_its_reply_waits(form: Form, sit
     assert await settle(client.submit(name, "one", row))
     assert not await settle(client.submit(name, "one", row))
     async with form.block(client.transaction()) as tx:
-        await settle(tx.submit(name, "two", "bad", attempts=1))
+        await settle(tx.submit(name, "two", "bad", max_attempts=1))
     async with form.block(client.transaction()) as tx:
         await settle(tx.submit(name, "three", undone))
         await settle(tx.abort())

@@ -93,13 +93,13 @@ class Client(Handle[core.Client], twin=core.Client):
         request_id: str,
         body: Body = b"",
         *,
-        attempts: int | None = None,
+        max_attempts: int | None = None,
         timeout: float | None = None,
         keep: float | None = None,
     ) -> bool:
         return run(
             self._core.submit(
-                service, request_id, body, attempts=attempts, timeout=timeout, keep=keep
+                service, request_id, body, max_attempts=max_attempts, timeout=timeout, keep=keep
             )
         )
 

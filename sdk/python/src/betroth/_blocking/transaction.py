@@ -55,13 +55,13 @@ class Part(Handle[core.Part], twin=core.Part):
         request_id: str,
         body: Body = b"",
         *,
-        attempts: int | None = None,
+        max_attempts: int | None = None,
         timeout: float | None = None,
         keep: float | None = None,
     ) -> bool:
         return run(
             self._core.submit(
-                service, request_id, body, attempts=attempts, timeout=timeout, keep=keep
+                service, request_id, body, max_attempts=max_attempts, timeout=timeout, keep=keep
             )
         )
 

@@ -166,16 +166,16 @@ class Client:
         request_id: str,
         body: Body = b"",
         *,
-        attempts: int | None = None,
+        max_attempts: int | None = None,
         timeout: float | None = None,
         keep: float | None = None,
     ) -> bool:
         """Queues a request, which will run in a transaction of its own. It is safe to repeat.
 
         Returns `False` if the id was known already, perhaps from this call's own retry. By
-        default it gets 5 `attempts`, each with the node's `timeout`, and its reply is kept a day.
+        default `max_attempts` is 5, each has the node's `timeout`, and the reply is kept a day.
         """
-        request = services.submission(service, request_id, body, attempts, timeout, keep, "")
+        request = services.submission(service, request_id, body, max_attempts, timeout, keep, "")
         return services.was_new(await self._link.ask(**request))
 
     async def reply(self, service: str, request_id: str, *, wait: float = 0.0) -> bytes | None:

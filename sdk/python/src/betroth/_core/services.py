@@ -32,7 +32,7 @@ def submission(
     service: str,
     request_id: str,
     body: Body,
-    attempts: int | None,
+    max_attempts: int | None,
     timeout: float | None,
     keep: float | None,
     tid: str,
@@ -42,7 +42,7 @@ def submission(
         "request_id": request_id,
         "body": as_bytes(body),
         "tid": tid,
-        "max_attempts": attempts,
+        "max_attempts": max_attempts,
         "timeout_ms": None if timeout is None else milliseconds(seconds("timeout", timeout)),
         "keep_ms": None if keep is None else milliseconds(seconds("keep", keep)),
     }

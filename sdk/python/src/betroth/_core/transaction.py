@@ -243,14 +243,14 @@ class Part(ABC):
         request_id: str,
         body: Body = b"",
         *,
-        attempts: int | None = None,
+        max_attempts: int | None = None,
         timeout: float | None = None,
         keep: float | None = None,
     ) -> bool:
         """As `Client.submit`, but the request is queued only if this transaction commits."""
         return await self._at_node(
             lambda tid: services.submission(
-                service, request_id, body, attempts, timeout, keep, tid
+                service, request_id, body, max_attempts, timeout, keep, tid
             ),
             services.was_new,
         )
