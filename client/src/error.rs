@@ -50,6 +50,10 @@ pub enum Error {
     /// The request is wrong or not allowed. It will fail again until its cause is fixed.
     #[error("{0}")]
     Refused(String),
+    /// The volume is full, a service's queue is at its quota, or a node is at a limit. Try again
+    /// when some work has finished.
+    #[error("{0}")]
+    Full(String),
     /// The token is missing, revoked or too weak, the transaction is another token's, or the nodes'
     /// certificates are not trusted.
     #[error("{0}")]
@@ -65,6 +69,7 @@ impl Error {
         match (error.code(), tid) {
             (Code::Aborted, Some(tid)) => Error::Aborted { tid, reason: error.message },
             (Code::Unavailable, _) => Error::Unavailable(error.message),
+            (Code::Full | Code::Limit, _) => Error::Full(error.message),
             (Code::Denied, _) => Error::Denied(error.message),
             (code, _) => match convert::context_problem(code) {
                 Some(problem) => Error::Context { problem, reason: error.message },
@@ -85,8 +90,22 @@ impl Error {
             | Error::Damaged { reason, .. }
             | Error::Context { reason, .. }
             | Error::Refused(reason)
+            | Error::Full(reason)
             | Error::Denied(reason)
             | Error::Unavailable(reason) => reason,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lack_of_room_is_not_a_refusal() {
+        for code in [Code::Full, Code::Limit] {
+            let error = v1::Error { code: code.into(), message: "no room".into() };
+            assert_eq!(Error::from_node(error, None), Error::Full("no room".into()));
         }
     }
 }

@@ -36,8 +36,9 @@ impl Transaction {
     /// Calls a service, whose work becomes part of this transaction, and gives its reply.
     ///
     /// After any error the transaction can only abort. The error is [`Error::Aborted`] if the
-    /// server failed or died, [`Error::Unavailable`] if there was none, and [`Error::Refused`] for
-    /// an unknown service or a body that its schema does not allow.
+    /// server failed or died, [`Error::Unavailable`] if there was none, [`Error::Full`] if the
+    /// node has too many calls, and [`Error::Refused`] for an unknown service or a body that its
+    /// schema does not allow.
     pub async fn call(&self, service: &str, body: impl Into<Vec<u8>>) -> Result<Vec<u8>, Error> {
         self.start_call(service, body)?.await
     }

@@ -65,6 +65,7 @@ impl From<Error> for Failure {
                 tid: Some(tid),
                 message: format!("{error}. Before you run it again, ask `betroth txn show {tid}`"),
             },
+            Error::Full(message) => Failure::new("full", message),
             Error::Denied(message) => Failure::new("denied", message),
             Error::Unavailable(message) => Failure::new("unavailable", message),
             error => Failure::new("refused", error.to_string()),
