@@ -165,14 +165,14 @@ fn lock_run_passes_on_the_token_signals_and_the_exit_status() {
     let cluster = Cluster::start(BETROTH, 1);
     let script = "trap 'exit 7' TERM; echo $BETROTH_FENCING_TOKEN; sleep 60 & wait";
     let (mut holder, token) = run_script(&cluster, &["job", "--mode", "ex"], script);
-    let refused = cluster.run(&["lock", "run", "job", "--timeout", "0s", "--", "true"]);
+    let refused = cluster.run(&["lock", "run", "job", "--wait", "0s", "--", "true"]);
     assert_eq!(refused.status.code(), Some(1), "{refused:?}");
     assert_eq!(queue(&cluster, "job"), "ex/-");
     signal(&holder, Signal::SIGTERM);
     assert_eq!(holder.wait().unwrap().code(), Some(7));
 
     let script = "echo $BETROTH_FENCING_TOKEN; kill -9 $$";
-    let (mut next, later) = run_script(&cluster, &["job", "--timeout", "0s"], script);
+    let (mut next, later) = run_script(&cluster, &["job", "--wait", "0s"], script);
     assert!(later.parse::<i64>().unwrap() > token.parse().unwrap());
     assert_eq!(next.wait().unwrap().code(), Some(137));
 

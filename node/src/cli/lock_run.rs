@@ -32,10 +32,10 @@ pub struct Args {
     #[arg(long, default_value = "ex")]
     mode: Mode,
     /// Give up if it is not granted in this time; 0s does not wait at all
-    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
-    timeout: Option<Duration>,
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    wait: Option<Duration>,
     /// How long the lock outlasts this process's last word with the cluster, from 1s to 5m
-    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = ttl)]
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = ttl)]
     ttl: Duration,
     /// The command and its arguments
     #[arg(last = true, required = true)]
@@ -66,7 +66,7 @@ pub async fn run(args: Args, endpoints: &[String]) -> anyhow::Result<Exit> {
     let client = client.build().map_err(failure)?;
     let session = client.session(args.ttl).await.map_err(failure)?;
     let mut signals = signals()?;
-    let wait = match args.timeout {
+    let wait = match args.wait {
         None => Wait::Forever,
         Some(Duration::ZERO) => Wait::No,
         Some(limit) => Wait::For(limit),
