@@ -60,7 +60,7 @@ impl From<Refusal> for Failure {
             Refusal::Expired => (StatusCode::GONE, "expired"),
             Refusal::NotHere => (StatusCode::CONFLICT, "reclaim"),
             Refusal::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
-            Refusal::Full(_) => (StatusCode::TOO_MANY_REQUESTS, "full"),
+            Refusal::Full(_) => (StatusCode::TOO_MANY_REQUESTS, "limit"),
         };
         Failure::new(status, code, refusal)
     }
