@@ -64,7 +64,7 @@ pub(crate) fn for_route(method: &str, route: &str) -> Option<Rule> {
             | "/v1/services/{name}/submit",
         )
         | ("GET", "/v1/services/{name}/replies/{id}") => WORK,
-        ("DELETE", "/v1/services/{name}") => OPERATE,
+        ("POST", "/v1/services/{name}/remove") => OPERATE,
         ("GET", "/v1/queues" | "/v1/queues/{name}" | "/v1/topics")
         | ("POST", "/v1/queues/{name}/peek") => READ,
         (

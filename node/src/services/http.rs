@@ -6,7 +6,7 @@ use std::time::Duration;
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
-use axum::routing::{delete, get, post};
+use axum::routing::{get, post};
 use axum::{Json, Router};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use betroth_commit::Refusal;
@@ -29,7 +29,7 @@ pub(crate) struct Api;
 pub(crate) fn routes() -> Router<Arc<Node>> {
     Router::new()
         .route("/v1/services", get(list_services))
-        .route("/v1/services/{name}", delete(remove_service))
+        .route("/v1/services/{name}/remove", post(remove_service))
         .route("/v1/services/{name}/call", post(call_service))
         .route("/v1/services/{name}/submit", post(submit_request))
         .route("/v1/services/{name}/replies/{id}", get(fetch_reply))
@@ -78,9 +78,13 @@ async fn list_services(State(node): Shared, caller: Caller) -> Answer<ServiceLis
     Ok(Json(ServiceList { services: listed.collect() }))
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Nothing {}
+
 /// Forget a service and its replies
 #[utoipa::path(
-    delete, path = "/v1/services/{name}", tag = "services",
+    post, path = "/v1/services/{name}/remove", tag = "services",
     params(("name" = String, Path)),
     responses(
         (status = 200, description = "It is gone"),
@@ -92,6 +96,7 @@ async fn remove_service(
     State(node): Shared,
     caller: Caller,
     name: InPath<String>,
+    _: Body<Nothing>,
 ) -> Answer<Value> {
     registry::remove(&node, &caller, &in_path(name)?).await?;
     Ok(Json(json!({})))

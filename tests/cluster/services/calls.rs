@@ -202,6 +202,7 @@ async fn a_schema_guards_a_service_until_it_is_removed() {
     assert!(client.call(SERVICE, largest.clone()).await.unwrap() == largest);
 
     assert_refused(client.remove_service(SERVICE).await, "has servers");
+    assert_eq!(http.post("/v1/services/ledger/remove", json!({})).status, 409);
     offer.stop();
     worker.await.unwrap().unwrap();
     cluster.nodes[0].kill();
