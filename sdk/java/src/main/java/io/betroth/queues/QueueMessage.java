@@ -9,6 +9,9 @@ import java.util.Objects;
 /**
  * A message as its sender gives it. docs/queues.md has the limits.
  *
+ * <p>A later release may add components, so use {@link #of(byte[])}, the {@code with} methods and the accessors, and
+ * not the constructor or a record pattern.
+ *
  * @param body up to 1 MiB
  * @param priority 0 to 255, and the highest goes first
  * @param delay how long after the enqueue it becomes ready

@@ -3,6 +3,8 @@ package io.betroth.services;
 /**
  * How a queued request stands.
  *
+ * <p>A later release may add components, so use the accessors, and not the constructor or a record pattern.
+ *
  * @param body the reply, once it is done
  * @param reason why its last attempt aborted, once it has failed
  */

@@ -105,8 +105,8 @@ final class MessageCodec {
         message.setJMSReplyTo(sent.replyTo().isEmpty() ? null : new Destinations.NamedQueue(sent.replyTo()));
         message.setJMSCorrelationID(sent.correlationId().isEmpty() ? null : sent.correlationId());
         message.setJMSPriority(Math.min(sent.priority(), JmsProducer.HIGHEST_PRIORITY));
-        message.setJMSTimestamp(delivery.enqueued().toEpochMilli());
-        message.setJMSDeliveryTime(delivery.enqueued().plus(sent.delay()).toEpochMilli());
+        message.setJMSTimestamp(delivery.enqueuedAt().toEpochMilli());
+        message.setJMSDeliveryTime(delivery.enqueuedAt().plus(sent.delay()).toEpochMilli());
         message.receivedIn(session);
         return message;
     }
