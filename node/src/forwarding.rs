@@ -24,6 +24,7 @@ use crate::node::Node;
 use crate::peers;
 use crate::queues::{self, begin, end};
 use crate::server::queues::wire;
+use crate::services::SERVICE_QUEUES;
 
 const LARGEST_BATCH: u32 = 512;
 const FIRST_REST: Duration = Duration::from_millis(50);
@@ -33,8 +34,6 @@ const WATCH: Duration = Duration::from_secs(2);
 /// Less than a transaction's timeout.
 const CALL_TIMEOUT: Duration = Duration::from_secs(20);
 const READY_PATIENCE: Duration = Duration::from_secs(1);
-/// A message in one of these names its caller, and a peer could name anyone.
-const SERVICE_QUEUES: &str = "service.";
 
 /// Why each queue that is hosted here cannot forward.
 #[derive(Default)]
@@ -219,6 +218,7 @@ async fn take_in(
 ) -> Result<(), Refusal> {
     let v1::PeerForward { context, queue, messages } = forward;
     caller.may(Need::Queue(&queue))?;
+    // A message in one of these names its caller, and a peer could name anyone.
     if queue.starts_with(SERVICE_QUEUES) {
         return Err(Refusal::Refused("a service's queues take nothing from a peer".to_owned()));
     }

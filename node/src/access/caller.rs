@@ -11,9 +11,8 @@ use betroth_types::LockSessionId;
 use serde::{Deserialize, Serialize};
 
 use super::secrets::digest;
+use crate::services::SERVICE_QUEUES;
 
-/// The queues of services hold callers' names and replies, which must not be forged or read.
-const SERVICE_QUEUES: &str = "service.";
 /// How much of a lock session's id says whose it is.
 const OWNER_BITS: u32 = 24;
 
@@ -62,6 +61,7 @@ impl Need<'_> {
     fn role(self) -> Role {
         match self {
             Need::Operate => Role::Operator,
+            // They hold callers' names and replies, which must not be forged or read.
             Need::Queue(name) | Need::ReadQueue(name) if name.starts_with(SERVICE_QUEUES) => {
                 Role::Operator
             }

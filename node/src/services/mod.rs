@@ -26,6 +26,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::sleep;
 
 pub(crate) use self::http::{Api, routes};
+pub(crate) use self::queued::SERVICE_QUEUES;
 pub(crate) use self::session::dispatch;
 use crate::access::Caller;
 use crate::node::Node;

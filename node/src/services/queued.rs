@@ -41,12 +41,15 @@ const TIMEOUT: &str = "timeout-ms";
 const KEEP: &str = "keep-ms";
 const FAILURE: &str = "failure";
 
+/// What the names of services' queues start with. No other queue's may.
+pub(crate) const SERVICE_QUEUES: &str = "service.";
+
 pub(super) fn requests_of(service: &str) -> String {
-    format!("service.{service}.in")
+    format!("{SERVICE_QUEUES}{service}.in")
 }
 
 pub(super) fn replies_of(service: &str) -> String {
-    format!("service.{service}.out")
+    format!("{SERVICE_QUEUES}{service}.out")
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -71,7 +71,7 @@ fn a_queue_forwards_between_secure_clusters_but_not_to_a_service() {
     let [east, west] = &clusters;
     east.json(&["peer", "add", "west", &west.endpoints()[0]]);
     west.json(&["peer", "add", "east", &east.endpoints()[0]]);
-    ["in", "service.pay.in"].iter().for_each(|name| create(west, name, json!({})));
+    create(west, "in", json!({}));
     create(east, "out", json!({ "forward_to": "west/service.pay.in" }));
     let [here, there] = [east, west].map(|cluster| cluster.nodes[0].http());
     put(&here, "out", &["across"]);

@@ -80,6 +80,8 @@ fn bad_input_is_refused_changes_nothing_and_aborts_its_transaction() {
     for verb in ["dequeue", "peek", "purge", "update", "redrive", "delete"] {
         refused(call(&node, "nope", verb, json!({})), 404, "not_found", "\"nope\"");
     }
+    let reserved = json!({ "name": "service.pay.in" });
+    refused(node.post("/v1/queues", reserved), 400, "invalid", "kept for services");
     for name in ["", "..", "a b", "a/b", &"x".repeat(129)] {
         refused(node.post("/v1/queues", json!({ "name": name })), 400, "invalid", "valid name");
     }

@@ -17,6 +17,7 @@ use crate::access::{Caller, Need};
 use crate::forwarding;
 use crate::node::Node;
 use crate::server::status;
+use crate::services::SERVICE_QUEUES;
 
 /// A list is wanted most when a queue is in trouble, so it does not wait a takeover out.
 const LIST_PATIENCE: Duration = Duration::from_secs(2);
@@ -80,6 +81,11 @@ async fn change_and_audit(node: &Arc<Node>, caller: &Caller, name: &str, kind: K
 
 async fn change(node: &Arc<Node>, name: &str, kind: Kind) -> Answer {
     match kind {
+        Kind::Create(_) if name.starts_with(SERVICE_QUEUES) => {
+            let why =
+                format!("the prefix `{SERVICE_QUEUES}` is kept for services; use another name");
+            return Err(Refusal::Invalid(why));
+        }
         Kind::Create(wanted) => {
             check_peer(node, &wanted).await?;
             let mut settings = QueueSettings::default();
