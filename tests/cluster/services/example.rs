@@ -40,7 +40,7 @@ fn an_order_changes_both_databases_and_is_shipped_or_does_nothing() {
         assert!(refused.status.code() == Some(1) && said.contains(why), "{said}");
     }
     for _ in 0..2 {
-        cluster.json(&["service", "submit", "order", &order(1), "--id", "order-7"]);
+        cluster.json(&["service", "submit", "order", &order(1), "--request-id", "order-7"]);
         let reply = cluster.json(&["service", "reply", "order", "order-7", "--wait", "1m"]);
         assert_eq!(reply["body"], r#"{"customer":"c1","total":30}"#);
     }

@@ -82,8 +82,8 @@ pub struct Submit {
     #[command(flatten)]
     request: Request,
     /// The request's id, which makes this command safe to repeat; by default, a random one
-    #[arg(long)]
-    id: Option<String>,
+    #[arg(long, value_name = "ID")]
+    request_id: Option<String>,
     /// Wait up to this long for the reply, and print it in place of the id
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     wait: Option<Duration>,
@@ -98,7 +98,7 @@ pub struct Submit {
 
 impl Submit {
     pub async fn run(self, client: &Client, out: Output) -> anyhow::Result<Exit> {
-        let id = self.id.unwrap_or_else(|| format!("{:032x}", fastrand::u128(..)));
+        let id = self.request_id.unwrap_or_else(|| format!("{:032x}", fastrand::u128(..)));
         let submission = Submission::new(&self.request.name, &id, self.request.body()?)
             .max_attempts(self.max_attempts)
             .timeout(self.request.timeout)
@@ -123,7 +123,8 @@ impl Submit {
 /// A submission that no node answered for may run all the same.
 fn in_doubt(error: Error, id: &str) -> Failure {
     let Error::Unavailable(why) = error else { return error.into() };
-    let advice = format!("{why}. The request may be queued; submit it again with --id {id}");
+    let advice =
+        format!("{why}. The request may be queued; submit it again with --request-id {id}");
     let mut failure = Failure::new("outcome_unknown", advice);
     failure.exit = Exit::OutcomeUnknown;
     failure
