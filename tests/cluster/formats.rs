@@ -109,7 +109,7 @@ async fn finish_work(archive: &Path) {
     assert_eq!((&taken[0]["priority"], &taken[0]["headers"]), (&json!(7), &json!({"a": "b"})));
     assert!(cluster.json(&["audit"]).to_string().contains("queue create"));
 
-    assert_eq!(client.services().await.unwrap()[0].schema.as_deref(), Some(SCHEMA));
+    assert_eq!(client.list_services().await.unwrap()[0].schema.as_deref(), Some(SCHEMA));
     let progress = client.reply("billing", "order-7", Duration::ZERO).await.unwrap();
     assert_eq!(progress, Progress::Pending);
     assert_eq!(client.submit(request()).await.unwrap(), Submitted::Duplicate);

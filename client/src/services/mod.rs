@@ -33,7 +33,7 @@ pub use serving::{HandlerError, Offer, Request};
 
 use crate::{Client, Error};
 
-/// A service, as [`Client::services`] finds it.
+/// A service, as [`Client::list_services`] finds it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Service {
@@ -53,7 +53,7 @@ pub struct Service {
 
 impl Client {
     /// Every service that has been offered and not removed, by name.
-    pub async fn services(&self) -> Result<Vec<Service>, Error> {
+    pub async fn list_services(&self) -> Result<Vec<Service>, Error> {
         let answer = self.ask_services(service_call::Kind::List(v1::ServiceList {})).await?;
         let Some(service_answer::Kind::Listed(listed)) = answer else {
             return Err(Error::bad_reply());

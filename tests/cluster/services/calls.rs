@@ -182,7 +182,7 @@ async fn a_schema_guards_a_service_until_it_is_removed() {
     assert_refused(client.offer(SERVICE, Some("{")).await, "not JSON");
     assert_refused(client.offer(SERVICE, Some(r#"{"type": 7}"#)).await, "at /type");
     assert_refused(client.offer(SERVICE, Some(r#"{"$ref": "other.json"}"#)).await, "point into");
-    assert_eq!(client.services().await.unwrap(), []);
+    assert_eq!(client.list_services().await.unwrap(), []);
 
     let schema = json!({"properties": {"count": {"minimum": 1}}, "required": ["count"]});
     let offer = client.offer(SERVICE, Some(&schema.to_string())).await.unwrap();
@@ -211,5 +211,5 @@ async fn a_schema_guards_a_service_until_it_is_removed() {
     let unserved = client.call(SERVICE, "").await;
     assert!(matches!(&unserved, Err(Error::Unavailable(why)) if why.contains("no server")));
     cluster.json(&["service", "remove", SERVICE]);
-    assert_eq!(client.services().await.unwrap(), []);
+    assert_eq!(client.list_services().await.unwrap(), []);
 }

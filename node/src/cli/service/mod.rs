@@ -48,7 +48,7 @@ pub async fn run(command: Command, endpoints: &[String], out: Output) -> anyhow:
 }
 
 async fn list(client: &Client, out: Output) -> anyhow::Result<Exit> {
-    let services = client.services().await.map_err(Failure::from)?;
+    let services = client.list_services().await.map_err(Failure::from)?;
     let row = |service: &Service| {
         [
             service.name.clone(),
