@@ -96,7 +96,7 @@ fn a_mixed_tree_commits_across_clusters_and_a_peer_outlives_a_node() {
     let one_way = w2.post("/v1/transactions", json!({"superior": root_node.begin()}));
     assert_eq!(one_way.body["error"]["code"], "context_unknown_cluster", "{one_way:?}");
     let added = east.cluster.json(&["peer", "add", "west", &w1]);
-    assert_eq!(added["addresses"].as_array().unwrap().len(), 3);
+    assert_eq!(added["endpoints"].as_array().unwrap().len(), 3);
     refused(&east, &["peer", "add", "again", &w1], "already the peer west");
 
     for id in ["whole", "one node down"] {

@@ -52,7 +52,7 @@ pub async fn run(command: Command, admin: &Admin, out: Output) -> anyhow::Result
                 out.text("No peers. Add one with `betroth peer add NAME HOST:PORT`.");
             } else {
                 out.text(table(
-                    &["PEER", "CLUSTER", "ADDRESSES", "PROBLEM"],
+                    &["PEER", "CLUSTER", "ENDPOINTS", "PROBLEM"],
                     peers.iter().map(row),
                 ));
             }
@@ -69,5 +69,5 @@ pub async fn run(command: Command, admin: &Admin, out: Output) -> anyhow::Result
 }
 
 fn object(Peer { name, cluster, endpoints, problem }: &Peer) -> Value {
-    json!({ "name": name, "cluster": cluster, "addresses": endpoints, "problem": or_null(problem) })
+    json!({ "name": name, "cluster": cluster, "endpoints": endpoints, "problem": or_null(problem) })
 }
