@@ -36,7 +36,7 @@ use std::time::Duration;
 pub use access::{Tls, TlsFiles, secrets};
 pub use monitoring::doctor;
 pub use rebuild::{Rebuilt, rebuild};
-pub use server::results_to_json;
+pub use server::{or_null, results_to_json, transaction_to_json};
 pub use start::run;
 
 /// What `betroth node start` was told.

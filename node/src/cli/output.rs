@@ -7,6 +7,7 @@ use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
 use std::time::Duration;
 
+pub use betroth::or_null;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 
@@ -129,11 +130,6 @@ pub fn printable(cell: &str) -> String {
 /// The API's empty text, which means "none", as a cell.
 pub fn or_dash(text: &str) -> String {
     or_null(text).unwrap_or("-").to_owned()
-}
-
-/// The API's empty text, which means "none", for JSON.
-pub fn or_null(text: &str) -> Option<&str> {
-    Some(text).filter(|text| !text.is_empty())
 }
 
 pub fn bytes(count: u64) -> String {

@@ -27,6 +27,7 @@ use crate::monitoring::doctor;
 use crate::node::Node;
 use crate::peers::encode;
 use crate::server::http::Failure;
+use crate::server::or_null;
 
 type Shared = axum::extract::State<Arc<Node>>;
 type Answer = Result<Json<Value>, Failure>;
@@ -84,9 +85,4 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Options<T> {
         let query = Query::try_from_uri(&parts.uri);
         Ok(Options(query.map_err(|rejection| Refusal::Invalid(rejection.body_text()))?.0))
     }
-}
-
-/// The API's empty text means "none".
-fn or_null(text: &str) -> Option<&str> {
-    Some(text).filter(|text| !text.is_empty())
 }

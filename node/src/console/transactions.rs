@@ -8,10 +8,10 @@ use betroth_commit::{self as commit, Filter, Refusal, Tid, Xid};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Answer, Options, Shared, or_null};
+use super::{Answer, Options, Shared};
 use crate::access::{Caller, Need};
 use crate::server::http::Body;
-use crate::server::{proto, transactions};
+use crate::server::{proto, transaction_to_json, transactions};
 
 const LISTED: usize = 200;
 
@@ -49,8 +49,9 @@ pub(super) async fn list(
         Some(Only::Damaged) => Filter { damaged: true, ..Filter::default() },
     };
     let listed = transactions::gather(&node, &filter, None).await;
+    let shown = listed.transactions.iter().take(LISTED).map(transaction_to_json);
     Ok(Json(json!({
-        "transactions": listed.transactions.iter().take(LISTED).map(object).collect::<Value>(),
+        "transactions": shown.collect::<Value>(),
         "omitted": listed.omitted + listed.transactions.len().saturating_sub(LISTED) as u64,
         "unreachable": listed.unreachable,
     })))
@@ -58,7 +59,8 @@ pub(super) async fn list(
 
 pub(super) async fn show(State(node): Shared, caller: Caller, path: InPath) -> Answer {
     caller.may(Need::Read)?;
-    Ok(Json(object(&transactions::show(&node, tid_in(path)?, transactions::ALL_LEVELS).await?)))
+    let tree = transactions::show(&node, tid_in(path)?, transactions::ALL_LEVELS).await?;
+    Ok(Json(transaction_to_json(&tree)))
 }
 
 #[derive(Deserialize)]
@@ -84,7 +86,7 @@ pub(super) async fn resolve(
     let at = node.clone();
     let resolve = async move { transactions::resolve(&at, asked).await };
     let resolved = node.audited(caller, "txn resolve", format!("{tid} as {word}"), resolve).await?;
-    Ok(Json(object(&resolved)))
+    Ok(Json(transaction_to_json(&resolved)))
 }
 
 #[derive(Deserialize)]
@@ -103,32 +105,4 @@ pub(super) async fn forget(
     let forget = async move { transactions::forget(&at, &tid).await };
     node.audited(caller, "txn forget", subject, forget).await?;
     Ok(Json(json!({})))
-}
-
-fn object(part: &v1::Transaction) -> Value {
-    let branches = part.branches.iter().map(|branch| {
-        json!({
-            "xid": branch.xid,
-            "resource": or_null(&branch.resource),
-            "run_by": branch.run_by,
-            "state": branch.state,
-            "problem": or_null(&branch.problem),
-            "subordinate": branch.subordinate.as_ref().map(object),
-        })
-    });
-    let damage =
-        part.damage.iter().map(|it| json!({ "tid": it.tid, "hazard": it.hazard, "text": it.text }));
-    json!({
-        "tid": part.tid,
-        "state": proto::state_of(part.state()).map(|state| state.to_string()),
-        "reason": or_null(&part.reason),
-        "host": or_null(&part.host),
-        "peer": or_null(&part.peer),
-        "age_ms": part.age_ms,
-        "ancestors": part.ancestors,
-        "waiting": or_null(&part.waiting),
-        "forced": part.forced,
-        "damage": damage.collect::<Value>(),
-        "branches": branches.collect::<Value>(),
-    })
 }

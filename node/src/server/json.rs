@@ -1,10 +1,12 @@
-//! SQL steps and their results, as JSON.
+//! SQL steps, their results, and transactions, as JSON.
 
 use betroth_api::v1;
 use betroth_api::v1::value::Kind;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
+
+use super::proto;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -72,4 +74,38 @@ fn row(row: v1::Row) -> Value {
         }
     };
     row.values.into_iter().map(cell).collect()
+}
+
+/// A transaction and its subordinates.
+pub fn transaction(part: &v1::Transaction) -> Value {
+    let branches = part.branches.iter().map(|branch| {
+        json!({
+            "xid": branch.xid,
+            "resource": or_null(&branch.resource),
+            "run_by": branch.run_by,
+            "state": branch.state,
+            "problem": or_null(&branch.problem),
+            "subordinate": branch.subordinate.as_ref().map(transaction),
+        })
+    });
+    let damage =
+        part.damage.iter().map(|it| json!({ "tid": it.tid, "hazard": it.hazard, "text": it.text }));
+    json!({
+        "tid": part.tid,
+        "state": proto::state_of(part.state()).map(|state| state.to_string()),
+        "reason": or_null(&part.reason),
+        "host": or_null(&part.host),
+        "peer": or_null(&part.peer),
+        "age_ms": part.age_ms,
+        "ancestors": part.ancestors,
+        "waiting": or_null(&part.waiting),
+        "forced": part.forced,
+        "damage": damage.collect::<Value>(),
+        "branches": branches.collect::<Value>(),
+    })
+}
+
+/// The API's empty text means "none".
+pub fn or_null(text: &str) -> Option<&str> {
+    Some(text).filter(|text| !text.is_empty())
 }

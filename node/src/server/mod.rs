@@ -30,7 +30,7 @@ use betroth_api::v1::admin_server::AdminServer;
 use betroth_api::v1::peers_server::PeersServer;
 use betroth_api::v1::transactions_server::TransactionsServer;
 use betroth_api::{MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES};
-pub use json::results as results_to_json;
+pub use json::{or_null, results as results_to_json, transaction as transaction_to_json};
 pub(crate) use link::Link;
 pub(crate) use load::Load;
 pub(crate) use session::Ticket;

@@ -5,6 +5,7 @@ mod tree;
 use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
+use betroth::transaction_to_json;
 use betroth_api::v1::{
     ForgetTransactionRequest, ListTransactionsRequest, ResolveTransactionRequest,
     ShowTransactionRequest, State, Transaction,
@@ -95,7 +96,7 @@ pub async fn run(command: Command, admin: &Admin, out: Output) -> anyhow::Result
             if !out.json {
                 out.text(whole_tree(admin, &txn).await);
             }
-            out.object(tree::object(&txn));
+            out.object(transaction_to_json(&txn));
             let known = !matches!(txn.state(), State::Unknown | State::Unspecified);
             Ok(if known { Exit::Done } else { Exit::OutcomeUnknown })
         }
@@ -147,7 +148,7 @@ async fn resolve(asked: Resolve, admin: &Admin, out: Output) -> anyhow::Result<E
     let request = ResolveTransactionRequest { tid: tid.to_string(), outcome: outcome.into() };
     let txn = admin.call(async |mut node| node.resolve_transaction(request.clone()).await).await?;
     out.text(tree::draw(&txn, &txn.tid));
-    out.object(tree::object(&txn));
+    out.object(transaction_to_json(&txn));
     Ok(Exit::Done)
 }
 
@@ -193,7 +194,7 @@ async fn list(filter: Filter, admin: &Admin, out: Output) -> anyhow::Result<Exit
         out.text(format_args!("... and {} more", listed.omitted));
     }
     out.object(json!({
-        "transactions": listed.transactions.iter().map(tree::object).collect::<Value>(),
+        "transactions": listed.transactions.iter().map(transaction_to_json).collect::<Value>(),
         "omitted": listed.omitted,
         "unreachable": listed.unreachable,
     }));

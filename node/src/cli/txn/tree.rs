@@ -1,9 +1,8 @@
-//! A transaction and its subordinates, drawn or as JSON.
+//! A transaction and its subordinates, drawn.
 
 use std::time::Duration;
 
 use betroth_api::v1::{Branch, Finding, State, Transaction};
-use serde_json::{Value, json};
 
 use crate::cli::output::{or_null, printable};
 
@@ -85,32 +84,4 @@ pub fn state_name(state: State) -> &'static str {
         State::Aborted => "aborted",
         State::Unknown | State::Unspecified => "unknown",
     }
-}
-
-pub fn object(part: &Transaction) -> Value {
-    let branches = part.branches.iter().map(|branch| {
-        json!({
-            "xid": branch.xid,
-            "resource": or_null(&branch.resource),
-            "run_by": branch.run_by,
-            "state": branch.state,
-            "problem": or_null(&branch.problem),
-            "subordinate": branch.subordinate.as_ref().map(object),
-        })
-    });
-    let damage =
-        part.damage.iter().map(|f| json!({ "tid": f.tid, "hazard": f.hazard, "text": f.text }));
-    json!({
-        "tid": part.tid,
-        "state": (part.state() != State::Unspecified).then(|| state_name(part.state())),
-        "reason": or_null(&part.reason),
-        "host": or_null(&part.host),
-        "peer": or_null(&part.peer),
-        "age_ms": part.age_ms,
-        "ancestors": part.ancestors,
-        "waiting": or_null(&part.waiting),
-        "forced": part.forced,
-        "damage": damage.collect::<Value>(),
-        "branches": branches.collect::<Value>(),
-    })
 }
