@@ -163,7 +163,8 @@ final class Ending {
         prepared().forEach(branch -> commit.addPrepared(branch.listing()));
         Future<Reply> awaited;
         try {
-            awaited = session.send(Request.newBuilder().setCommit(commit));
+            Request.Builder request = Request.newBuilder().setCommit(commit);
+            awaited = announced ? session.send(request) : session.sendPlainCommit(request);
         } catch (BetrothException unsent) {
             return giveUp(unsent.getMessage(), null);
         }
