@@ -20,7 +20,9 @@ pub const COORDINATORS: [(&str, &str); 4] = [
     ("narayana-file", "Narayana, files"),
     ("atomikos", "Atomikos"),
 ];
-const WARM_UP_SECONDS: u32 = 20;
+/// A JVM is warm once its compiler works for less than this in a second, or after the limit.
+const QUIET_MS: f64 = 30.0;
+const WARM_UP_LIMIT_SECONDS: u32 = 30;
 
 pub struct Jvm {
     process: Child,
@@ -41,6 +43,9 @@ impl Jvm {
             |it: &Database| format!("jdbc:postgresql://{}/{}?user=postgres", it.address, it.name);
         let mut command = Command::new("java");
         command.args(["-XX:+UseParallelGC", "-Xms1g", "-Xmx1g", "-cp", &options.class_path]);
+        // Narayana's journal needs a native library for asynchronous I/O.
+        let classes = options.class_path.split(':').next().unwrap_or_default();
+        command.arg(format!("-Djava.library.path={classes}/lib/linux-x86_64"));
         command.args(["io.betroth.bench.Load", coordinator, settings, place]);
         command.args(databases.iter().map(url)).stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut process = command.spawn().context("cannot start java")?;
@@ -71,6 +76,22 @@ impl Jvm {
         report["cpu_us"] = ((busy_us()? - before) / committed).into();
         Ok(report)
     }
+
+    fn warm_up(
+        &mut self,
+        options: &Options,
+        work: &str,
+        threads: u32,
+    ) -> anyhow::Result<Vec<Value>> {
+        let mut reports = Vec::new();
+        let is_quiet = |it: &Value| it["compiling_ms"].as_f64() < Some(QUIET_MS);
+        while reports.len() < options.sized(WARM_UP_LIMIT_SECONDS) as usize
+            && !reports.last().is_some_and(is_quiet)
+        {
+            reports.push(self.measure(work, threads, 1.0)?);
+        }
+        Ok(reports)
+    }
 }
 
 impl Drop for Jvm {
@@ -95,15 +116,19 @@ pub fn run(options: &Options, servers: &Servers) -> anyhow::Result<()> {
             _ => folder(site.cluster.dir(), name)?,
         };
         let mut jvm = Jvm::start(options, name, "tuned", &place, &site.databases)?;
-        let seconds = f64::from(WARM_UP_SECONDS) / f64::from(options.shrink) / 2.0;
-        jvm.measure("idle", options.sized(16), seconds)?;
-        count(&jvm.measure("transfer", options.sized(16), seconds)?);
+        // With few threads, which leave the compiler a core.
+        jvm.warm_up(options, "idle", 4)?;
+        jvm.warm_up(options, "transfer", 4)?.iter().for_each(&mut count);
         jvms.push(jvm);
     }
     let (mut rows, mut groups) = (Vec::new(), Vec::new());
     let [some, many, most] = [16, 64, 256].map(|threads| options.sized(threads));
     for (work, threads) in [("transfer", 1), ("transfer", some), ("transfer", many), ("idle", most)]
     {
+        for jvm in &mut jvms {
+            let warm_ups = jvm.warm_up(options, work, threads)?;
+            warm_ups.iter().filter(|_| work == "transfer").for_each(&mut count);
+        }
         let mut reports = vec![Vec::new(); jvms.len()];
         for round in 0..options.rounds as usize {
             // Each goes first in turn, so that a steady drift favours none.

@@ -25,7 +25,11 @@ impl Servers {
     /// Durability is PostgreSQL's default: `fsync` and `synchronous_commit` are on.
     pub fn start(options: &Options) -> Servers {
         let prepared = format!("max_prepared_transactions={}", options.sized(10_000) + 400);
-        Servers([(); 2].map(|()| Postgres::start_with(fresh_address(), &[&prepared])))
+        Servers(
+            [(); 2].map(|()| {
+                Postgres::start_with(fresh_address(), &[&prepared, "max_connections=400"])
+            }),
+        )
     }
 
     /// One on each server, with a table of accounts and one of moves.

@@ -3,10 +3,13 @@ package io.betroth.bench;
 import jakarta.transaction.TransactionManager;
 import java.io.BufferedReader;
 import java.io.InputStreamReader;
+import java.lang.management.CompilationMXBean;
+import java.lang.management.ManagementFactory;
 import java.nio.charset.StandardCharsets;
 import java.sql.PreparedStatement;
 import java.util.ArrayList;
 import java.util.Collections;
+import java.util.HashMap;
 import java.util.IdentityHashMap;
 import java.util.List;
 import java.util.Locale;
@@ -17,6 +20,8 @@ import java.util.concurrent.ExecutorService;
 import java.util.concurrent.Executors;
 import java.util.concurrent.Future;
 import java.util.function.UnaryOperator;
+import java.util.logging.Level;
+import java.util.logging.Logger;
 import javax.sql.XAConnection;
 import javax.transaction.xa.XAResource;
 import org.HdrHistogram.Histogram;
@@ -33,7 +38,8 @@ public final class Load {
 
     private final Map<XAResource, String> names = Collections.synchronizedMap(new IdentityHashMap<>());
     private final List<PGXADataSource> databases = new ArrayList<>();
-    private final List<XAConnection> connections = new ArrayList<>();
+    /** For each kind of work. They are kept, so that the databases' caches stay warm too. */
+    private final Map<String, List<Worker>> hired = new HashMap<>();
     private final ExecutorService threads = Executors.newCachedThreadPool();
     private final TransactionManager manager;
 
@@ -65,6 +71,8 @@ public final class Load {
     }
 
     public static void main(String[] arguments) throws Exception {
+        // Atomikos prints all its settings.
+        Logger.getLogger("").setLevel(Level.WARNING);
         int status = 1;
         try (var input = new BufferedReader(new InputStreamReader(System.in, StandardCharsets.UTF_8))) {
             Load load = new Load(arguments);
@@ -82,9 +90,9 @@ public final class Load {
     }
 
     private void obey(String work, int count, double seconds) throws Exception {
-        List<Worker> workers = new ArrayList<>();
+        List<Worker> workers = hired.computeIfAbsent(work, none -> new ArrayList<>());
         CountDownLatch stranded = new CountDownLatch(count);
-        for (int nth = 0; nth < count; nth++) {
+        for (int nth = workers.size(); nth < count; nth++) {
             String add = "UPDATE accounts SET balance = balance %s 1 WHERE id = " + nth;
             String move = "INSERT INTO moves VALUES ('" + nth + "')";
             workers.add(switch (work) {
@@ -99,12 +107,7 @@ public final class Load {
         }
         System.out.println("reply {}");
         if (seconds > 0) {
-            measure(workers, seconds);
-            for (XAConnection connection : connections) {
-                connection.close();
-            }
-            connections.clear();
-            names.clear();
+            measure(workers.subList(0, count), seconds);
         }
     }
 
@@ -112,7 +115,6 @@ public final class Load {
         Worker worker = new Worker(new ArrayList<>(), new ArrayList<>());
         for (int side = 0; side < 2; side++) {
             XAConnection connection = databases.get(side).getXAConnection();
-            connections.add(connection);
             XAResource resource = wrap.apply(connection.getXAResource());
             names.put(resource, SIDES.get(side));
             worker.resources().add(resource);
@@ -122,21 +124,25 @@ public final class Load {
     }
 
     private void measure(List<Worker> workers, double seconds) throws Exception {
+        CompilationMXBean compiler = ManagementFactory.getCompilationMXBean();
+        long compiledMs = compiler.getTotalCompilationTime();
         long began = System.nanoTime();
         long until = began + (long) (seconds * 1e9);
         List<Callable<Histogram>> loops = new ArrayList<>();
         workers.forEach(worker -> loops.add(() -> repeat(worker, until)));
-        Histogram micros = new Histogram(3);
+        Histogram micros = new Histogram(2);
         for (Future<Histogram> loop : threads.invokeAll(loops)) {
             micros.add(loop.get());
         }
         long committed = micros.getTotalCount();
-        System.out.printf(Locale.ROOT, "reply {\"committed\": %d, \"per_second\": %.1f, \"p99_ms\": %.3f}%n",
-                committed, committed * 1e9 / (System.nanoTime() - began), micros.getValueAtPercentile(99) / 1e3);
+        System.out.printf(Locale.ROOT,
+                "reply {\"committed\": %d, \"per_second\": %.1f, \"p99_ms\": %.3f, \"compiling_ms\": %d}%n",
+                committed, committed * 1e9 / (System.nanoTime() - began), micros.getValueAtPercentile(99) / 1e3,
+                compiler.getTotalCompilationTime() - compiledMs);
     }
 
     private Histogram repeat(Worker worker, long until) throws Exception {
-        Histogram micros = new Histogram(3);
+        Histogram micros = new Histogram(2);
         long now = System.nanoTime();
         do {
             long began = now;

@@ -37,7 +37,7 @@ final class OnNarayana implements Coordinator {
             if (tuned) {
                 settings.setAsyncIO(true);
                 settings.setMaxIO(500);
-                settings.setBufferFlushesPerSecond(Integer.getInteger("flushes", 20_000));
+                settings.setBufferFlushesPerSecond(20_000);
                 // A lost deletion only repeats phase two, as a lost end record does in Betroth.
                 settings.setSyncDeletes(false);
             }
