@@ -58,6 +58,13 @@ impl Databases {
         }
     }
 
+    /// For a takeover that is starting. Connecting takes about as long, so the two overlap.
+    pub fn warm_up(&self) {
+        for database in self.by_name().values().filter_map(|it| it.database.clone().ok()) {
+            tokio::spawn(async move { database.warm_up().await });
+        }
+    }
+
     pub fn kind(&self, name: &str) -> Option<Kind> {
         match &self.by_name().get(name)?.resource.kind {
             ResourceKind::Database { url, .. } => Kind::of(url).ok(),

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
+use betroth_cluster::catalog::Command;
 use betroth_commit::{CallId, Event, Refusal, Reply, Request};
 use betroth_hosting::{Action, Answer, Host, IoTag, ProposalId, Report, TenureId};
 use betroth_queue as queue;
@@ -247,6 +248,9 @@ impl EngineLoop {
                 disk.submit(tag.0, op);
             }
             Action::Propose { id, command } => {
+                if is_taking_over_from_another(node, &command) {
+                    node.databases.warm_up();
+                }
                 let node = node.clone();
                 tokio::spawn(async move {
                     let answer = node.cluster.propose(command).await.ok();
@@ -263,6 +267,12 @@ impl EngineLoop {
             Action::Ended(id) => node.sql.drop_tenure(id),
         }
     }
+}
+
+fn is_taking_over_from_another(node: &Node, command: &Command) -> bool {
+    let Command::Grant { log, holder, .. } = command else { return false };
+    let owner = node.cluster.state().catalog.logs.get(log).and_then(|log| log.owner);
+    owner.is_some_and(|owner| owner != holder.node)
 }
 
 fn now(started: Instant) -> Time {

@@ -86,6 +86,10 @@ impl Database {
         }
     }
 
+    pub async fn warm_up(&self) {
+        either!(self, database => database.warm_up().await)
+    }
+
     pub async fn prepared(&self, prefix: &str) -> Result<Vec<Xid>, Error> {
         either!(self, database => database.prepared(prefix).await)
     }

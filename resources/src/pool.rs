@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, join_all};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::Error;
@@ -101,6 +101,18 @@ impl<S: Source> Pool<S> {
         let mut idle = self.idle();
         idle.retain(|(_, since)| now - *since < MAX_IDLE);
         idle.push_back((loan.wire, now));
+    }
+
+    /// Opens as many connections as there is room for. One that fails is left to the next call.
+    pub async fn fill(&self) {
+        let missing = self.room.available_permits().saturating_sub(self.idle().len());
+        let permits = (0..missing).filter_map(|_| self.room.clone().try_acquire_owned().ok());
+        let open = |permit| async move {
+            if let Ok(wire) = bounded(CALL_TIMEOUT, self.connect()).await {
+                self.give_back(Loan { wire, reused: false, permit });
+            }
+        };
+        join_all(permits.map(open).collect::<Vec<_>>()).await;
     }
 
     /// Runs `work`, which must be safe to repeat, within [`CALL_TIMEOUT`].

@@ -55,6 +55,11 @@ impl Database {
         statements::marks(self.recovery.identity())
     }
 
+    /// Opens the connections that finishing many branches at once would need.
+    pub async fn warm_up(&self) {
+        self.recovery.fill().await;
+    }
+
     /// The prepared branches whose XIDs start with `prefix`. The server does not say which of its
     /// databases they are in.
     pub async fn prepared(&self, prefix: &str) -> Result<Vec<Xid>, Error> {

@@ -55,6 +55,11 @@ impl Database {
         Ok(reply.rows.rows.iter().flatten().filter_map(xid).collect())
     }
 
+    /// Opens the connections that finishing many branches at once would need.
+    pub async fn warm_up(&self) {
+        self.recovery.fill().await;
+    }
+
     /// Votes for a branch that a caller says it has prepared.
     pub async fn look(&self, xid: Xid) -> Vote {
         match self.recovery.call(&xid, |wire, xid| Box::pin(look(wire, **xid))).await {

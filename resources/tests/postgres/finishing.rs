@@ -178,3 +178,17 @@ async fn a_database_with_no_connection_to_spare_is_a_failure_that_passes() {
     site.db.sql(&format!("ALTER ROLE {role} CONNECTION LIMIT -1"));
     assert_eq!(node.finish(xid, Committed, id).await, Finish::Done);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_warm_up_opens_the_recovery_connections_once_and_they_are_used() {
+    let (site, role) = (Site::new().await, new_role());
+    site.db.sql(&format!("GRANT postgres TO {role}"));
+    let node = registered(&site.db.url_as(&role)).await;
+    let (_, xid, id) = site.prepared(1).await;
+    node.warm_up().await;
+    node.warm_up().await;
+    let count = format!("SELECT count(*) FROM pg_stat_activity WHERE usename = '{role}'");
+    wait_until("there are eight", || site.db.number(&count) == 8);
+    site.db.sql(&format!("ALTER ROLE {role} CONNECTION LIMIT 0"));
+    assert_eq!(node.finish(xid, Committed, id).await, Finish::Done);
+}
