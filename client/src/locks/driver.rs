@@ -140,6 +140,7 @@ fn refusal(refused: lock_reply::Refused) -> LockError {
     match refused.code() {
         Code::Expired => LockError::Lost("its session expired".into()),
         Code::Reclaim | Code::Unavailable => LockError::Unavailable(refused.message),
+        Code::Full => LockError::Full(refused.message),
         _ => LockError::Refused(refused.message),
     }
 }

@@ -339,6 +339,7 @@ impl Ledger {
                 Code::Busy => LockError::Busy,
                 Code::TimedOut => LockError::TimedOut,
                 Code::Deadlock => LockError::Deadlock,
+                Code::Full => LockError::Full(refused.message),
                 _ => LockError::Refused(refused.message),
             }),
             Some(Kind::Granted(granted)) => Ok(Some(granted)),

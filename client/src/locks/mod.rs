@@ -45,9 +45,12 @@ pub enum LockError {
     /// The session has ended, or the lock's parent was released. Others may hold its locks.
     #[error("the lock is lost: {0}")]
     Lost(String),
-    /// The request is wrong, or over a limit.
+    /// The request is wrong.
     #[error("{0}")]
     Refused(String),
+    /// A limit on locks or sessions is reached. It may pass by itself.
+    #[error("{0}")]
+    Full(String),
     /// The token is missing, revoked or too weak, or the nodes' certificates are not trusted.
     #[error("{0}")]
     Denied(String),

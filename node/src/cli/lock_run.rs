@@ -54,6 +54,7 @@ fn failure(error: LockError) -> Failure {
         LockError::TimedOut => "timed_out",
         LockError::Deadlock => "deadlock",
         LockError::Lost(_) => "lock_lost",
+        LockError::Full(_) => "full",
         LockError::Denied(_) => "denied",
         LockError::Unavailable(_) => "unavailable",
         _ => "refused",

@@ -55,6 +55,10 @@ class RefusedError(Error):
     """The request is wrong or not allowed. It will fail again until its cause is fixed."""
 
 
+class FullError(RefusedError):
+    """The volume, a queue's quota or a node's limit is used up. It may pass by itself."""
+
+
 class DeniedError(RefusedError):
     """The token is missing, revoked or too weak, or no node's certificate is trusted."""
 
@@ -74,7 +78,7 @@ class UnavailableError(Error):
     """No node, or no database, could serve the request in time. Try again."""
 
 
-class QueueFullError(Error):
+class QueueFullError(FullError):
     """The queue is at its quota, or the volume has no more room for messages."""
 
 

@@ -14,6 +14,7 @@ from .._errors import (
     DeadlockError,
     DeniedError,
     Error,
+    FullError,
     LockBusyError,
     LockLostError,
     RefusedError,
@@ -48,6 +49,8 @@ def refusal(refused: Proto) -> Error:
             return LockLostError("the lock is lost: its session expired")
         case "denied":
             return DeniedError(refused.message)
+        case "full":
+            return FullError(refused.message)
     return RefusedError(refused.message)
 
 

@@ -10,6 +10,7 @@ from .._errors import (
     ContextError,
     DeniedError,
     Error,
+    FullError,
     RefusedError,
     UnavailableError,
 )
@@ -58,6 +59,8 @@ def accepted(reply: Proto, tid: str | None = None) -> Proto:
             raise AbortedError(tid, reason)
         case "unavailable":
             raise UnavailableError(reason)
+        case "full" | "limit":
+            raise FullError(reason)
         case "denied":
             raise DeniedError(reason)
         case "context_malformed":
