@@ -19,6 +19,7 @@ import java.util.concurrent.CountDownLatch;
 import java.util.concurrent.ExecutorService;
 import java.util.concurrent.Executors;
 import java.util.concurrent.Future;
+import java.util.concurrent.TimeUnit;
 import java.util.function.UnaryOperator;
 import java.util.logging.Level;
 import java.util.logging.Logger;
@@ -103,7 +104,9 @@ public final class Load {
         }
         if (work.equals("strand")) {
             workers.forEach(worker -> threads.submit(() -> repeat(worker, 0)));
-            stranded.await();
+            if (!stranded.await(1, TimeUnit.MINUTES)) {
+                throw new IllegalStateException(stranded.getCount() + " transactions did not get that far");
+            }
         }
         System.out.println("reply {}");
         if (seconds > 0) {

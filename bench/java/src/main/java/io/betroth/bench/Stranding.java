@@ -1,10 +1,11 @@
 package io.betroth.bench;
 
-import java.lang.reflect.InvocationTargetException;
-import java.lang.reflect.Proxy;
 import java.util.concurrent.CountDownLatch;
+import java.util.concurrent.Semaphore;
 import java.util.concurrent.atomic.AtomicInteger;
+import javax.transaction.xa.XAException;
 import javax.transaction.xa.XAResource;
+import javax.transaction.xa.Xid;
 
 /** Stops one transaction for good between its phases, with both branches prepared. */
 final class Stranding {
@@ -19,26 +20,74 @@ final class Stranding {
     }
 
     XAResource around(XAResource resource) {
-        Class<?>[] types = {XAResource.class};
-        return (XAResource) Proxy.newProxyInstance(getClass().getClassLoader(), types, (proxy, method, values) -> {
-            if (method.getName().equals("equals")) {
-                return proxy == values[0];
-            }
-            stopIf(method.getName().equals("commit"));
-            try {
-                Object result = method.invoke(resource, values);
-                stopIf(method.getName().equals("prepare") && votes.incrementAndGet() == 2 && !decided);
-                return result;
-            } catch (InvocationTargetException error) {
-                throw error.getCause();
-            }
-        });
+        return new Stopping(resource);
     }
 
-    private void stopIf(boolean now) throws InterruptedException {
+    private void stopIf(boolean now) {
         if (now) {
             stopped.countDown();
-            new CountDownLatch(1).await();
+            new Semaphore(0).acquireUninterruptibly();
+        }
+    }
+
+    /** Not a proxy, which is serializable, and which Narayana would therefore try to log. */
+    private final class Stopping implements XAResource {
+        private final XAResource resource;
+
+        Stopping(XAResource resource) {
+            this.resource = resource;
+        }
+
+        @Override
+        public int prepare(Xid xid) throws XAException {
+            int vote = resource.prepare(xid);
+            stopIf(votes.incrementAndGet() == 2 && !decided);
+            return vote;
+        }
+
+        @Override
+        public void commit(Xid xid, boolean onePhase) {
+            stopIf(true);
+        }
+
+        @Override
+        public void start(Xid xid, int flags) throws XAException {
+            resource.start(xid, flags);
+        }
+
+        @Override
+        public void end(Xid xid, int flags) throws XAException {
+            resource.end(xid, flags);
+        }
+
+        @Override
+        public void rollback(Xid xid) throws XAException {
+            resource.rollback(xid);
+        }
+
+        @Override
+        public void forget(Xid xid) throws XAException {
+            resource.forget(xid);
+        }
+
+        @Override
+        public Xid[] recover(int flags) throws XAException {
+            return resource.recover(flags);
+        }
+
+        @Override
+        public boolean isSameRM(XAResource other) throws XAException {
+            return resource.isSameRM(other);
+        }
+
+        @Override
+        public int getTransactionTimeout() throws XAException {
+            return resource.getTransactionTimeout();
+        }
+
+        @Override
+        public boolean setTransactionTimeout(int seconds) throws XAException {
+            return resource.setTransactionTimeout(seconds);
         }
     }
 }
