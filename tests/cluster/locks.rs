@@ -137,17 +137,20 @@ fn http_redirects_to_the_home_and_hanging_up_cancels_a_wait() {
     let cluster = Cluster::start(BETROTH, 2);
     let [home, other] = [0, 1].map(|node| cluster.endpoints()[node].clone());
     let n1 = cluster.nodes[0].http();
-    let id = n1.post("/v1/lock-sessions", json!({"ttl_ms": 60_000})).field("session");
-    let path = format!("/v1/lock-sessions/{id}/acquire");
-    let ask = |lock: u64| json!({"lock": lock, "name": "x", "mode": "ex"});
+    // Two sessions, since the search for deadlocks would end a session's wait for itself.
+    let [holder, path] = [(); 2].map(|()| {
+        let id = n1.post("/v1/lock-sessions", json!({"ttl_ms": 60_000})).field("session");
+        format!("/v1/lock-sessions/{id}/acquire")
+    });
+    let ask = json!({"lock": 1, "name": "x", "mode": "ex"});
     let send = |to: &str| {
-        let (mut stream, body) = (TcpStream::connect(to).unwrap(), ask(2).to_string());
+        let (mut stream, body) = (TcpStream::connect(to).unwrap(), ask.to_string());
         let length = body.len();
         let head = format!("POST {path} HTTP/1.1\r\nhost: {to}\r\ncontent-length: {length}");
         write!(stream, "{head}\r\n\r\n{body}").unwrap();
         stream
     };
-    n1.post(&path, ask(1)).field("token");
+    n1.post(&holder, ask.clone()).field("token");
 
     let lines = BufReader::new(send(&other)).lines().map(Result::unwrap);
     let head = Vec::from_iter(lines.take_while(|line| !line.is_empty()));
