@@ -293,6 +293,7 @@ public final class Coordinator implements BetrothTransactionManager {
         while (!live.isEmpty() && !limit.hasPassed()) {
             Deadline.pause(Nodes.RETRY_AFTER);
         }
-        timeouts.cancel();
+        // This drops the alarm, unless a transaction that is still live needs one.
+        timeouts.ring();
     }
 }

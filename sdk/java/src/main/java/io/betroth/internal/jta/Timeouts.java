@@ -43,7 +43,7 @@ final class Timeouts {
         }
     }
 
-    synchronized void cancel() {
+    private synchronized void cancel() {
         if (alarm != null) {
             alarm.cancel(false);
         }
@@ -51,7 +51,7 @@ final class Timeouts {
         due = null;
     }
 
-    private void ring() {
+    void ring() {
         // First, so that a transaction which the loop misses sets an alarm of its own.
         cancel();
         Deadline soonest = Deadline.after(LEAST_PAUSE);

@@ -259,9 +259,10 @@ public final class Link implements AutoCloseable {
     private void watch(NodeSession session, Future<?> until, BooleanSupplier enough) {
         int silentTicks = 0;
         while (!Deadline.after(TICK).sees(until) && !enough.getAsBoolean() && !stopped) {
+            long slackMs = session.slackMs;
             silentTicks = session.heard.getAndSet(false) ? 0 : silentTicks + 1;
             long silentMs = silentTicks * TICK.toMillis();
-            if (silentMs >= SILENCE.toMillis() + session.slackMs) {
+            if (silentMs >= SILENCE.toMillis() + slackMs) {
                 session.sever(Errors.unavailable("silent for " + silentMs + " ms"));
             }
         }

@@ -76,8 +76,9 @@ public final class NodeSession {
     }
 
     private void hear(NodeFrame received) {
-        slackMs = Integer.toUnsignedLong(received.getSlackMs());
+        // In this order, so that whoever sees a shorter slack sees the end of the silence too.
         heard.set(true);
+        slackMs = Integer.toUnsignedLong(received.getSlackMs());
         boolean hasRoom = false;
         for (Reply reply : received.getRepliesList()) {
             hasRoom |= awaitedCommits.remove(reply.getId());
