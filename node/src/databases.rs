@@ -16,6 +16,8 @@ const PRUNE_EVERY: Duration = Duration::from_secs(60);
 /// Long after the end of its transaction is in the log, so that no takeover looks for the mark.
 const MARKS_KEPT: Duration = Duration::from_secs(600);
 const MOST_UNFINISHED: u32 = 100_000;
+/// In all, since many databases may share one server and its limit on connections.
+const WARM_CONNECTIONS: usize = 16;
 
 #[derive(Default)]
 pub(crate) struct Databases {
@@ -60,8 +62,10 @@ impl Databases {
 
     /// For a takeover that is starting. Connecting takes about as long, so the two overlap.
     pub fn warm_up(&self) {
-        for database in self.by_name().values().filter_map(|it| it.database.clone().ok()) {
-            tokio::spawn(async move { database.warm_up().await });
+        let by_name = self.by_name();
+        let each = WARM_CONNECTIONS / by_name.len().max(1);
+        for database in by_name.values().filter_map(|it| it.database.clone().ok()) {
+            tokio::spawn(async move { database.warm_up(each).await });
         }
     }
 

@@ -86,8 +86,8 @@ impl Database {
         }
     }
 
-    pub async fn warm_up(&self) {
-        either!(self, database => database.warm_up().await)
+    pub async fn warm_up(&self, connections: usize) {
+        either!(self, database => database.warm_up(connections).await)
     }
 
     pub async fn prepared(&self, prefix: &str) -> Result<Vec<Xid>, Error> {

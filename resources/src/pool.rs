@@ -103,9 +103,9 @@ impl<S: Source> Pool<S> {
         idle.push_back((loan.wire, now));
     }
 
-    /// Opens as many connections as there is room for. One that fails is left to the next call.
-    pub async fn fill(&self) {
-        let missing = self.room.available_permits().saturating_sub(self.idle().len());
+    /// Makes `count` connections idle, as room allows. One that fails is left to the next call.
+    pub async fn fill(&self, count: usize) {
+        let missing = self.room.available_permits().min(count).saturating_sub(self.idle().len());
         let permits = (0..missing).filter_map(|_| self.room.clone().try_acquire_owned().ok());
         let open = |permit| async move {
             if let Ok(wire) = bounded(CALL_TIMEOUT, self.connect()).await {

@@ -55,9 +55,9 @@ impl Database {
         statements::marks(self.recovery.identity())
     }
 
-    /// Opens the connections that finishing many branches at once would need.
-    pub async fn warm_up(&self) {
-        self.recovery.fill().await;
+    /// Opens connections ahead of finishing many branches at once.
+    pub async fn warm_up(&self, connections: usize) {
+        self.recovery.fill(connections).await;
     }
 
     /// The prepared branches whose XIDs start with `prefix`. The server does not say which of its

@@ -55,9 +55,9 @@ impl Database {
         Ok(reply.rows.rows.iter().flatten().filter_map(xid).collect())
     }
 
-    /// Opens the connections that finishing many branches at once would need.
-    pub async fn warm_up(&self) {
-        self.recovery.fill().await;
+    /// Opens connections ahead of finishing many branches at once.
+    pub async fn warm_up(&self, connections: usize) {
+        self.recovery.fill(connections).await;
     }
 
     /// Votes for a branch that a caller says it has prepared.

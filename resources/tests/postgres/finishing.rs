@@ -185,9 +185,11 @@ async fn a_warm_up_opens_the_recovery_connections_once_and_they_are_used() {
     site.db.sql(&format!("GRANT postgres TO {role}"));
     let node = registered(&site.db.url_as(&role)).await;
     let (_, xid, id) = site.prepared(1).await;
-    node.warm_up().await;
-    node.warm_up().await;
     let count = format!("SELECT count(*) FROM pg_stat_activity WHERE usename = '{role}'");
+    node.warm_up(3).await;
+    node.warm_up(3).await;
+    wait_until("there are three", || site.db.number(&count) == 3);
+    node.warm_up(100).await;
     wait_until("there are eight", || site.db.number(&count) == 8);
     site.db.sql(&format!("ALTER ROLE {role} CONNECTION LIMIT 0"));
     assert_eq!(node.finish(xid, Committed, id).await, Finish::Done);
