@@ -25,4 +25,5 @@ pub use message::{ContextProblem, Envelope, Message, Response, Verdict};
 pub use record::{Damage, Finding, LogState, Part, PreparedBranch, Promise, Record, ReplayError};
 pub use request::{CallId, Committer, Refusal, Reply, Request, SessionId, Standing, State};
 pub use tid::{BranchNumber, ParseIdError, Tid, Xid};
+pub use transaction::TIMED_OUT;
 pub use view::{BranchStanding, BranchView, Filter, TransactionView};

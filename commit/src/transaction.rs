@@ -7,7 +7,7 @@ use crate::{
 };
 
 /// How the reason for an abort ends, if it was a timeout anywhere in the tree.
-pub(crate) const TIMED_OUT: &str = "it timed out";
+pub const TIMED_OUT: &str = "it timed out";
 
 #[derive(Debug)]
 pub(crate) struct Transaction {

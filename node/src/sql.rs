@@ -5,7 +5,9 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use betroth_api::v1;
 use betroth_client::convert;
-use betroth_commit::{OnePhase, Outcome, Refusal, Reply, Request, Target, Tid, Vote, Xid};
+use betroth_commit::{
+    OnePhase, Outcome, Refusal, Reply, Request, TIMED_OUT, Target, Tid, Vote, Xid,
+};
 use betroth_hosting::TenureId;
 use betroth_resources::{MAX_RESULT_BYTES, NodeBranch, Rows};
 use tokio_util::sync::CancellationToken;
@@ -148,7 +150,7 @@ pub(crate) async fn execute(
         Ok(_) => result.map_err(Refusal::Aborted),
         // It had work running, so its tenure cannot have decided to commit.
         Err(Refusal::NotHere) => Err(Refusal::Aborted("its node lost its log".into())),
-        Err(Refusal::Aborted(why)) if why.ends_with("timed out") => Err(Refusal::Aborted(format!(
+        Err(Refusal::Aborted(why)) if why.ends_with(TIMED_OUT) => Err(Refusal::Aborted(format!(
             "{why} while its SQL was running; if that was waiting for a lock, suspect a deadlock \
              across databases"
         ))),
