@@ -85,12 +85,13 @@ impl Cluster {
     /// The command is sent again if the leader changes, so a [`Command::Grant`] can be refused as
     /// stale because of its own first copy.
     pub async fn propose(&self, command: Command) -> Result<Result<Reply, Refusal>, Unavailable> {
-        self.consensus.propose(command).await
+        // Raft's futures take over 5 KiB, which every task that might get here would carry.
+        Box::pin(self.consensus.propose(command)).await
     }
 
     /// Waits until the local catalog has all that was committed before this call.
     pub async fn catch_up(&self) -> Result<(), Unavailable> {
-        self.consensus.catch_up().await
+        Box::pin(self.consensus.catch_up()).await
     }
 
     /// Queues a message for any node, this one included. It is dropped if the node is out of

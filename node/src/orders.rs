@@ -24,54 +24,58 @@ pub(crate) fn carry_out(node: &Arc<Node>, id: TenureId, order: Action) {
     if let Action::Locks(order) = order {
         return node.locks.give(crate::locks::Input::Order(id, order));
     }
-    let node = node.clone();
-    tokio::spawn(async move {
-        let event = match order {
-            Action::Examine(target) => {
-                let vote = match target.runner {
-                    Runner::Node => node.sql.examine(target.xid).await,
-                    _ => prepare(&node, &target).await,
-                };
-                Event::Examined { xid: target.xid, vote }
-            }
-            Action::Call(call) => Event::Answered { answer: node.send(call.clone()).await, call },
-            Action::Prepare(target) => {
-                Event::Voted { xid: target.xid, vote: prepare(&node, &target).await }
-            }
-            Action::CommitInOnePhase(target) => {
-                let result = commit_in_one_phase(&node, &target).await;
-                Event::CommittedInOnePhase { xid: target.xid, result }
-            }
-            Action::Finish { target, outcome, local_id } => {
-                let result = finish(&node, &target, outcome, local_id).await;
-                let Target { xid, resource, .. } = target;
-                match &result {
-                    Finish::Done => {}
-                    Finish::Failed(why) => {
-                        debug!(tid = %xid.tid, %xid, resource, "not yet {outcome}: {why}")
-                    }
-                    Finish::Damaged(why) | Finish::Hazard(why) => {
-                        error!(tid = %xid.tid, %xid, resource, "should have {outcome}: {why}")
-                    }
+    tokio::spawn(obey(node.clone(), id, order));
+}
+
+/// An overloaded node has one of these for each branch, so the large steps are boxed.
+async fn obey(node: Arc<Node>, id: TenureId, order: Action) {
+    let event = match order {
+        Action::Examine(target) => {
+            let vote = match target.runner {
+                Runner::Node => Box::pin(node.sql.examine(target.xid)).await,
+                _ => prepare(&node, &target).await,
+            };
+            Event::Examined { xid: target.xid, vote }
+        }
+        Action::Call(call) => {
+            Event::Answered { answer: Box::pin(node.send(call.clone())).await, call }
+        }
+        Action::Prepare(target) => {
+            Event::Voted { xid: target.xid, vote: prepare(&node, &target).await }
+        }
+        Action::CommitInOnePhase(target) => {
+            let result = commit_in_one_phase(&node, &target).await;
+            Event::CommittedInOnePhase { xid: target.xid, result }
+        }
+        Action::Finish { target, outcome, local_id } => {
+            let result = finish(&node, &target, outcome, local_id).await;
+            let Target { xid, resource, .. } = target;
+            match &result {
+                Finish::Done => {}
+                Finish::Failed(why) => {
+                    debug!(tid = %xid.tid, %xid, resource, "not yet {outcome}: {why}")
                 }
-                Event::Finished { xid, resource, result }
+                Finish::Damaged(why) | Finish::Hazard(why) => {
+                    error!(tid = %xid.tid, %xid, resource, "should have {outcome}: {why}")
+                }
             }
-            Action::Sweep { resource } => {
-                Event::Swept { result: sweep(&node, id, &resource).await, resource }
-            }
-            Action::Open(_) | Action::Locks(_) | Action::Reply(..) | Action::Append { .. } => {
-                return;
-            }
-        };
-        node.engine.event(id, event);
-    });
+            Event::Finished { xid, resource, result }
+        }
+        Action::Sweep { resource } => {
+            Event::Swept { result: Box::pin(sweep(&node, id, &resource)).await, resource }
+        }
+        Action::Open(_) | Action::Locks(_) | Action::Reply(..) | Action::Append { .. } => {
+            return;
+        }
+    };
+    node.engine.event(id, event);
 }
 
 async fn prepare(node: &Node, target: &Target) -> Vote {
     match target.runner {
-        Runner::Node => node.sql.prepare(target.xid).await,
+        Runner::Node => Box::pin(node.sql.prepare(target.xid)).await,
         Runner::Sdk | Runner::Caller => match node.databases.get(&target.resource) {
-            Ok(database) => database.look(target.xid).await,
+            Ok(database) => Box::pin(database.look(target.xid)).await,
             Err(why) => Vote::No(why),
         },
         Runner::Subordinate(_) => Vote::No("a subordinate is not a resource".to_owned()),
@@ -85,7 +89,7 @@ async fn prepare(node: &Node, target: &Target) -> Vote {
 
 async fn commit_in_one_phase(node: &Node, target: &Target) -> OnePhase {
     if target.runner == Runner::Node {
-        return node.sql.commit_in_one_phase(target.xid).await;
+        return Box::pin(node.sql.commit_in_one_phase(target.xid)).await;
     }
     match managers::deliver(node, target, Verb::CommitOnePhase).await {
         delivery if delivery.is(Kind::Done) => OnePhase::Committed,
@@ -108,11 +112,12 @@ async fn finish(node: &Node, target: &Target, outcome: Outcome, id: Option<Local
             delivery => Finish::Failed(delivery.into_reason()),
         };
     }
-    if target.runner == Runner::Node && node.sql.end_unprepared(target.xid, outcome).await {
+    if target.runner == Runner::Node && Box::pin(node.sql.end_unprepared(target.xid, outcome)).await
+    {
         return Finish::Done;
     }
     match node.databases.get(&target.resource) {
-        Ok(database) => database.finish(target.xid, outcome, id).await,
+        Ok(database) => Box::pin(database.finish(target.xid, outcome, id)).await,
         Err(why) => Finish::Failed(why),
     }
 }
@@ -134,4 +139,17 @@ async fn sweep(node: &Arc<Node>, id: TenureId, resource: &str) -> Result<Vec<Xid
         }
     });
     Ok(prepared)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_order_that_waits_takes_little_memory() {
+        fn size<F>(_: fn(Arc<Node>, TenureId, Action) -> F) -> usize {
+            size_of::<F>()
+        }
+        assert!(size(obey) <= 1280, "{} bytes", size(obey));
+    }
 }

@@ -168,12 +168,12 @@ async fn run_steps(
     // In the order of their names, or requests could fill two pools, each waiting for the other.
     let by_name: BTreeMap<_, _> = branches.iter().map(|b| (&b.resource, b)).collect();
     for (name, branch) in by_name {
-        let begun = branch.cancel.run_until_cancelled(begin(node, branch)).await;
+        let begun = branch.cancel.run_until_cancelled(Box::pin(begin(node, branch))).await;
         begun.ok_or(OVER)?.map_err(|why| format!("on {name}: {why}"))?;
     }
     let (mut results, mut bytes) = (Vec::new(), 0);
     for ((branch, step), number) in branches.iter().zip(steps).zip(1..) {
-        let rows = branch.cancel.run_until_cancelled(run_step(branch, step)).await;
+        let rows = branch.cancel.run_until_cancelled(Box::pin(run_step(branch, step))).await;
         let rows = rows.ok_or(OVER)?;
         let rows = rows.map_err(|why| format!("step {number}, on {}: {why}", branch.resource))?;
         bytes += rows.size_bytes();

@@ -165,7 +165,8 @@ impl<S: Source> Pool<S> {
     }
 
     async fn connect(&self) -> Result<S::Wire, Error> {
-        let (wire, found) = self.source.connect().await?;
+        // Boxed, so that a call that waits for room stays small.
+        let (wire, found) = Box::pin(self.source.connect()).await?;
         if found != self.identity {
             return Err(Error::Refused(format!(
                 "the resource's URL leads to database {found}, but {} was registered; bring that \

@@ -348,3 +348,17 @@ fn adds_work(kind: &Option<Kind>) -> bool {
         _ => false,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_request_that_waits_takes_about_what_the_backlog_counts() {
+        fn size<'a, F>(_: impl Fn(&'a Session, Option<Kind>) -> F) -> usize {
+            size_of::<F>()
+        }
+        let bytes = size(Session::serve);
+        assert!(bytes <= REQUEST_BYTES * 5 / 4, "{bytes} bytes");
+    }
+}
