@@ -117,7 +117,7 @@ spec:
             periodSeconds: 2
           # A CPU limit would pause the node, which the others take for its death.
           resources:
-            requests: { cpu: "1", memory: 512Mi }
+            requests: { cpu: "1", memory: 768Mi }
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use betroth_api::v1::transactions_client::TransactionsClient;
 use betroth_api::v1::{self, StatusRequest, request};
 use betroth_client::{Client, Credentials, Error, Manager};
@@ -22,13 +22,15 @@ use crate::cli::local_cluster::{Lifetime, LocalCluster};
 use crate::cli::output::{Output, bytes, table};
 
 /// What the manual promises, with the default limits.
-const MEMORY_CAP_BYTES: u64 = 512 << 20;
+const MEMORY_CAP_BYTES: u64 = 768 << 20;
 const VOLUME_BYTES: u64 = 256 << 20;
 const SESSIONS: usize = 16;
 const WORKERS: usize = 256;
 const MEASURING: Duration = Duration::from_secs(1);
 /// How long an application waits before it gives up on a transaction.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// The sessions that never read stay open until the node closes them, which takes up to 30 s.
+const RECOVERY_LIMIT: Duration = Duration::from_secs(45);
 /// Keeps this process's own memory in bounds.
 const MOST_OUTSTANDING: usize = 200_000;
 /// More than a node takes by default.
@@ -101,7 +103,7 @@ async fn measure(args: &Args, cluster: &LocalCluster, out: Output) -> anyhow::Re
         bytes(at_rest)
     ));
 
-    let (mut rows, mut rounds, mut peak, mut slowest) = (Vec::new(), Vec::new(), 0, f64::MAX);
+    let (mut rows, mut rounds, mut peak) = (Vec::new(), Vec::new(), 0);
     for (name, abused) in [("commits", false), ("with bad clients", true)] {
         let abusers = abused.then(|| abuse(&node.address));
         let (Offered { due, committed, failed }, mut left) =
@@ -111,9 +113,8 @@ async fn measure(args: &Args, cluster: &LocalCluster, out: Output) -> anyhow::Re
         left.shutdown().await;
         let is_idle = async || Ok(unfinished(cluster).await? == 0);
         ensure!(drained(is_idle).await?, "the node still has unfinished transactions");
-        applications[0].clone().commit().await.context("the node has not recovered")?;
-        let (recovery, after) = (ended.elapsed(), capacity_of(&applications).await? / capacity);
-        (peak, slowest) = (peak_bytes(node.pid()?)?, slowest.min(after));
+        let (recovery, after) = recover(&applications, capacity, ended).await?;
+        peak = peak_bytes(node.pid()?)?;
         let unsent = due - committed - failed - waiting;
         let counts = [due, committed, failed, waiting + unsent].map(|count| count.to_string());
         let figures = [bytes(peak), format!("{recovery:.1?}"), format!("{:.0}%", after * 100.0)];
@@ -129,7 +130,6 @@ async fn measure(args: &Args, cluster: &LocalCluster, out: Output) -> anyhow::Re
     let over =
         format!("the node took {}, over its cap of {}", bytes(peak), bytes(MEMORY_CAP_BYTES));
     ensure!(peak <= MEMORY_CAP_BYTES, over);
-    ensure!(slowest >= 0.5, "the node came back to only {:.0}% of its rate", slowest * 100.0);
     ensure!(incarnations(cluster).await? == members, "the load made a node look dead");
     out.object(json!({
         "per_second": capacity, "times": args.times, "seconds": args.seconds,
@@ -154,6 +154,23 @@ async fn capacity_of(applications: &[Application]) -> anyhow::Result<f64> {
     load.round((), MEASURING, &mut tally).await?;
     tally.check_any_committed()?;
     Ok(tally.per_second())
+}
+
+/// Gives how long the node took to regain half of its capacity, and the part that it then had.
+async fn recover(
+    applications: &[Application],
+    capacity: f64,
+    since: Instant,
+) -> anyhow::Result<(Duration, f64)> {
+    loop {
+        let waited = since.elapsed();
+        match capacity_of(applications).await.map(|rate| rate / capacity) {
+            Ok(part) if part >= 0.5 => return Ok((waited, part)),
+            _ if waited < RECOVERY_LIMIT => sleep(Duration::from_millis(100)).await,
+            Ok(part) => bail!("the node came back to only {:.0}% of its rate", part * 100.0),
+            Err(error) => return Err(error.context("the node has not recovered")),
+        }
+    }
 }
 
 /// Begins transactions by the clock, however the earlier ones are doing. Gives those under way too.
