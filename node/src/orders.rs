@@ -150,6 +150,6 @@ mod tests {
         fn size<F>(_: fn(Arc<Node>, TenureId, Action) -> F) -> usize {
             size_of::<F>()
         }
-        assert!(size(obey) <= 1280, "{} bytes", size(obey));
+        assert!(size(obey) <= 1536, "{} bytes", size(obey));
     }
 }

@@ -271,9 +271,9 @@ async fn a_deadlock_across_databases_ends_at_the_timeout_and_says_so() {
 async fn a_databases_own_timeout_is_not_blamed_on_a_deadlock() {
     let shop = Shop::open();
     let (app, _relays) = shop.app().await;
-    let (mut tx, sql) = (app.begin().await, "DO $$ BEGIN RAISE 'the call timed out'; END $$");
+    let (mut tx, sql) = (app.begin().await, "DO $$ BEGIN RAISE 'it timed out'; END $$");
     let error = tx.execute(NAMES[0], sql, &[]).await.unwrap_err().to_string();
-    assert!(error.ends_with("the call timed out"), "{error}");
+    assert!(error.contains("it timed out") && !error.contains("deadlock"), "{error}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
