@@ -96,7 +96,8 @@ fn a_mistake_is_named_with_its_place() {
         (b"io = auto", "", "etc/b.toml:5: this is not TOML"),
         ("io\u{a0}= 'auto'".as_bytes(), "", "the line has the character U+00A0"),
         (b"# caf\xe9", "", "etc/b.toml:5: this is not UTF-8"),
-        (b"join = 'a:1'", "", "cannot be used with"),
+        (b"join = 'a:1'", "", "b.toml:4 cannot be used with `join` at etc/b.toml:5"),
+        (b"", "BETROTH_BOOTSTRAP=1 BETROTH_JOIN=a:1 ", "cannot be used with BETROTH_JOIN"),
         (b"", "BETROTH_WIDE_AREA=maybe ", "BETROTH_WIDE_AREA cannot be"),
         (b"", "BETROTH_CONFIG=none ", "cannot read the settings in none"),
     ] {

@@ -82,21 +82,24 @@ fn gather<'a>(grammar: &'a Command, line: &Line<'a>) -> Result<Vec<Setting<'a>>,
     let overridden = |key: &str| key == "token-file" && variable("BETROTH_TOKEN").is_some();
     let from_file = |arg, key: &str| file.as_ref().filter(|_| !overridden(key))?.setting(arg, key);
     let sources: [&dyn Fn(_, &str) -> _; 2] = [&from_variable, &from_file];
-    let clash = |a: &Arg, b: &Arg| line.command.get_arg_conflicts_with(a).contains(&b);
+    let excludes = |a: &Arg, b: &Arg| line.command.get_arg_conflicts_with(a).contains(&b);
+    let clash = |a: &Arg, b: &Arg| excludes(a, b) || excludes(b, a);
     let (mut settled, mut chosen) =
         (line.flags().collect::<Vec<_>>(), line.flags().collect::<Vec<_>>());
-    let mut settings = Vec::new();
+    let mut settings: Vec<Setting> = Vec::new();
     for source in sources {
         // `--join` on the line overrides `bootstrap` in the file. Both in one place is an error.
-        let open = |arg: &&Arg| {
-            !settled.contains(arg) && !chosen.iter().any(|it| clash(it, arg) || clash(arg, it))
-        };
+        let open = |arg: &&Arg| !settled.contains(arg) && !chosen.iter().any(|it| clash(it, arg));
         let found: Vec<_> = (line.command.get_arguments().filter(open))
             .filter_map(|arg| source(arg, &names::key(grammar, &line.path, arg)?))
             .collect();
         for setting in found {
             settled.push(setting.arg);
             if !flags(&setting)?.is_empty() {
+                let rival = |it: &&Setting| chosen.contains(&it.arg) && clash(it.arg, setting.arg);
+                if let Some(Setting { origin, .. }) = settings.iter().find(rival) {
+                    return Err(format!("{origin} cannot be used with {}", setting.origin));
+                }
                 chosen.push(setting.arg);
             }
             settings.push(setting);
