@@ -8,7 +8,7 @@ use betroth_queue::Store;
 use betroth_sharedlog::{Contents, Layout, LogDump, ReadError};
 use betroth_types::LogId;
 
-use crate::CatalogCopy;
+use crate::{CatalogCopy, served_queue};
 
 /// What a log's newest tenure says.
 #[derive(Debug)]
@@ -31,6 +31,14 @@ pub struct Restoration {
     pub copy: CatalogCopy,
     /// Each log that cannot be read, and why.
     pub damaged: Vec<(LogId, String)>,
+}
+
+/// What speaks for a queue's name, the strongest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum NamedBy {
+    Both,
+    Log,
+    Copy,
 }
 
 /// The volume's copy of the catalog, or an empty one if that cannot be read.
@@ -76,7 +84,6 @@ fn replay(layout: &Layout, log: LogId, contents: &Contents) -> Result<Reading, S
 pub fn restoration(layout: &Layout, dumps: &[LogDump]) -> Result<Restoration, String> {
     let copy = catalog_copy(dumps);
     let (mut logs, mut queues, mut damaged) = (Vec::new(), Vec::new(), Vec::new());
-    let mut names = BTreeSet::new();
     for dump in dumps {
         let reading = read_log(layout, dump, &copy);
         if let Reading::Damaged(why) = &reading {
@@ -88,12 +95,13 @@ pub fn restoration(layout: &Layout, dumps: &[LogDump]) -> Result<Restoration, St
             }
         }
         logs.push(found(layout, dump, &reading, &copy));
-        queues.extend(queue(dump, &reading, &copy, &mut names));
+        queues.extend(queue(dump, &reading, &copy));
     }
     for (&log, _) in copy.queues.iter().filter(|(log, _)| dumps.iter().all(|it| it.log != **log)) {
         let unwritten = LogDump { log, tenures: Vec::new(), newest: None };
-        queues.extend(queue(&unwritten, &Reading::Unopened, &copy, &mut names));
+        queues.extend(queue(&unwritten, &Reading::Unopened, &copy));
     }
+    let (mut queues, names) = with_distinct_names(queues);
     queues.extend(copy.topics.iter().map(|(name, queues)| QueueChange::SetTopic {
         name: name.clone(),
         queues: queues & &names,
@@ -133,26 +141,23 @@ fn found(layout: &Layout, dump: &LogDump, reading: &Reading, copy: &CatalogCopy)
 }
 
 /// A queue's log names it, since the copy may be a moment behind. Only the copy has its settings.
-fn queue(
-    dump: &LogDump,
-    reading: &Reading,
-    copy: &CatalogCopy,
-    names: &mut BTreeSet<String>,
-) -> Option<QueueChange> {
+fn queue(dump: &LogDump, reading: &Reading, copy: &CatalogCopy) -> Option<(NamedBy, QueueChange)> {
     let copied = copy.queues.get(&dump.log);
     let listed = copied.and_then(|copied| copied.queue.clone());
     let mut deleted_upto = copied.and_then(|copied| copied.deleted_upto);
-    let (mut queue, kept) = match reading {
+    let mut named_by = NamedBy::Copy;
+    let (queue, kept) = match reading {
         Reading::Queue(store) => {
             let unlisted = || (store.name().to_owned(), QueueSettings::default());
             let listed = listed.filter(|(name, _)| name == store.name());
+            named_by = if listed.is_some() { NamedBy::Both } else { NamedBy::Log };
             (Some(listed.unwrap_or_else(unlisted)), store.extents())
         }
         Reading::Deleted => {
             deleted_upto = deleted_upto.max(dump.tenures.last().map(|last| last.tenure));
             (None, BTreeSet::new())
         }
-        Reading::Damaged(_) if copied.is_some() => {
+        Reading::Damaged(_) if copied.is_some() || is_tagged_as_queue(dump) => {
             let stamped = dump.tenures.iter().flat_map(|tenure| tenure.extents.values().copied());
             let unlisted = || (format!("log-{}", dump.log), QueueSettings::default());
             (Some(listed.unwrap_or_else(unlisted)), stamped.collect())
@@ -160,11 +165,26 @@ fn queue(
         Reading::Unopened if copied.is_some() => (listed, BTreeSet::new()),
         _ => return None,
     };
-    // Two logs claim a name only where the copy has missed a deletion.
-    while let Some((name, _)) = &mut queue
-        && !names.insert(name.clone())
-    {
-        *name = format!("{name:.24}.log-{}", dump.log);
+    Some((named_by, QueueChange::Restore { log: dump.log, queue, deleted_upto, kept }))
+}
+
+/// Two logs claim a name where the copy has missed a deletion, or one of them a renaming.
+fn with_distinct_names(
+    mut claims: Vec<(NamedBy, QueueChange)>,
+) -> (Vec<QueueChange>, BTreeSet<String>) {
+    claims.sort_by_key(|(named_by, _)| *named_by);
+    let mut names = BTreeSet::new();
+    for (_, change) in &mut claims {
+        while let QueueChange::Restore { log, queue: Some((name, _)), .. } = change
+            && !names.insert(name.clone())
+        {
+            *name = format!("{name:.24}.log-{log}");
+        }
     }
-    Some(QueueChange::Restore { log: dump.log, queue, deleted_upto, kept })
+    (claims.into_iter().map(|(_, change)| change).collect(), names)
+}
+
+fn is_tagged_as_queue(dump: &LogDump) -> bool {
+    let newest = dump.newest.as_ref().map(|(tenure, _)| *tenure);
+    dump.tenures.iter().any(|it| Some(it.tenure) == newest && it.tag == served_queue::TAG)
 }

@@ -11,6 +11,8 @@ use crate::TenureId;
 use crate::action::Outbox;
 use crate::proposal::Proposal;
 
+/// In the stamps of a queue's log. Every other log has 0.
+pub(crate) const TAG: u8 = 1;
 /// Tells a fetch's reads from the log's own requests, which count up from 1.
 const FETCH: u64 = 1 << 63;
 

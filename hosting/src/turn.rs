@@ -85,6 +85,7 @@ impl Turn {
         });
         let patient_bytes =
             u64::from(is_queue) * QUEUE_REPLAY_EXTENTS * u64::from(layout.extent_bytes);
+        let tag = if is_queue { served_queue::TAG } else { 0 };
         let grant = sharedlog::Grant { log: id.log, tenure: id.tenure, base };
         Turn {
             id,
@@ -92,7 +93,7 @@ impl Turn {
             log: Log::take_over(
                 layout,
                 grant,
-                sharedlog::Config { patient_bytes, ..Default::default() },
+                sharedlog::Config { patient_bytes, tag, ..Default::default() },
             ),
             stage: Stage::Reading,
             claim: Proposal::default(),
@@ -476,7 +477,9 @@ impl Turn {
     fn open_queue(&mut self, catalog: &Catalog) {
         let Stage::Replayed(store) = &mut self.stage else { return };
         let Some((name, limits)) = served_queue::queue_of(catalog, self.id) else { return };
-        let store = store.take().unwrap_or_else(|| Store::new(&self.layout, name).into());
+        let mut store = store.take().unwrap_or_else(|| Store::new(&self.layout, name).into());
+        // A rebuild may have given it another.
+        store.rename(name);
         let opening = store.snapshot();
         self.stage =
             Stage::Opening(Contents::Queue { store, opening_bytes: opening.len(), limits });

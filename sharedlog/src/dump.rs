@@ -28,6 +28,8 @@ pub struct TenureSurvey {
     pub extents: BTreeMap<u32, ExtentId>,
     /// Its own mark is not in its slot: it was sealed, or never got as far as writing one.
     pub sealed: bool,
+    /// [`Config::tag`](crate::Config::tag), or 0 if all its stamps are lost.
+    pub tag: u8,
 }
 
 /// A log and what it holds.
@@ -61,11 +63,13 @@ pub fn survey(
     layout: &Layout,
     mut read: impl FnMut(u64, usize) -> Result<Buffer, IoError>,
 ) -> Result<Vec<LogSurvey>, IoError> {
-    let mut logs = BTreeMap::<LogId, BTreeMap<Tenure, BTreeMap<u32, ExtentId>>>::new();
+    let mut logs = BTreeMap::<LogId, BTreeMap<Tenure, (BTreeMap<u32, ExtentId>, u8)>>::new();
     for extent in (0..layout.extents).map(ExtentId) {
-        if let Some(Stamp { owner, ordinal }) = read_stamp(layout, extent, &mut read)? {
+        if let Some(Stamp { owner, ordinal, tag }) = read_stamp(layout, extent, &mut read)? {
             let tenures = logs.entry(owner.log).or_default();
-            tenures.entry(owner.tenure).or_default().insert(ordinal, extent);
+            let (extents, known_tag) = tenures.entry(owner.tenure).or_default();
+            extents.insert(ordinal, extent);
+            *known_tag = tag.max(*known_tag);
         }
     }
     let mut is_sealed = |log, tenure| {
@@ -74,10 +78,11 @@ pub fn survey(
         sector.ok().and_then(|bytes| Mark::decode(&bytes)) != Some(own)
     };
     let surveys = logs.into_iter().map(|(log, tenures)| {
-        let tenures = tenures.into_iter().map(|(tenure, extents)| TenureSurvey {
+        let tenures = tenures.into_iter().map(|(tenure, (extents, tag))| TenureSurvey {
             tenure,
             extents,
             sealed: is_sealed(log, tenure),
+            tag,
         });
         LogSurvey { log, tenures: tenures.collect() }
     });
@@ -166,7 +171,11 @@ fn read_stamp(
     let implied = batch
         .ok()
         .and_then(|bytes| BatchHeader::decode(&bytes))
-        .map(|header| Stamp { owner: header.owner, ordinal: layout.ordinal_of(header.position) })
+        .map(|header| Stamp {
+            owner: header.owner,
+            ordinal: layout.ordinal_of(header.position),
+            tag: 0,
+        })
         .filter(ours)
         .filter(|implied| stamp.is_none_or(|s| s.owner.tenure.epoch < implied.owner.tenure.epoch));
     Ok(implied.or(stamp))

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use betroth_cluster::catalog::Command;
 use betroth_queue::{Refusal, Reply, Request, Selector};
+use betroth_types::LogId;
 
 use crate::queues::numbered;
 use crate::rig::*;
@@ -56,6 +57,52 @@ fn a_queue_whose_log_is_lost_stays_stopped_and_is_known_to_be_damaged() {
     rig.kill(node);
     assert_eq!(rig.route("q"), None);
     assert_eq!(rig.host(3 - node).report().damaged_logs, [id.log].into());
+}
+
+/// Rebuilds with no copy of the catalog and with queue "q" damaged. Gives its log and the bad bytes.
+fn rebuilt_with_a_damaged_queue() -> (Rig, LogId, Vec<usize>) {
+    let mut rig = Rig::new(2, 100);
+    rig.create("q");
+    (0..3).for_each(|n| drop(rig.put("q", numbered(n, 8)).unwrap()));
+    let log = rig.route("q").unwrap().1.log;
+    let windows = rig.disk.windows(8).enumerate();
+    let copies: Vec<_> = windows.filter(|(_, it)| *it == b"<000000>").map(|(at, _)| at).collect();
+    copies.iter().for_each(|&at| rig.disk[at] ^= 1);
+    for extent in rig.catalog.logs[&LogId::CATALOG].base().unwrap().extents {
+        let start = rig.layout.extent_offset(extent) as usize;
+        rig.disk[start..][..8192].fill(0);
+    }
+    rig.rebuild();
+    (rig, log, copies)
+}
+
+#[test]
+fn a_damaged_queue_stays_a_queue_through_a_rebuild_that_has_no_copy_of_the_catalog() {
+    let (mut rig, log, copies) = rebuilt_with_a_damaged_queue();
+    let name = format!("log-{log}");
+    assert!(rig.catalog.queues.keys().eq([&name]));
+    assert_eq!(rig.catalog.logs[&log].left_by, None, "a node would inherit it");
+    assert_eq!(rig.host(1).report().damaged_logs, [log].into());
+
+    copies.iter().for_each(|&at| rig.disk[at] ^= 1);
+    rig.pass(15_000);
+    assert_eq!(rig.take(&name, 9), [0, 1, 2].map(|n| numbered(n, 8)));
+}
+
+#[test]
+fn a_repaired_queue_does_not_take_its_old_name_from_a_new_queue_in_the_next_rebuild() {
+    for has_reopened in [false, true] {
+        let (mut rig, log, copies) = rebuilt_with_a_damaged_queue();
+        rig.create("q");
+        rig.put("q", numbered(7, 8)).unwrap();
+        copies.iter().for_each(|&at| rig.disk[at] ^= 1);
+        rig.pass(if has_reopened { 15_000 } else { 0 });
+        rig.rebuild();
+        rig.pass(1000);
+        assert_eq!(rig.take("q", 9), [numbered(7, 8)]);
+        let name = if has_reopened { format!("log-{log}") } else { format!("q.log-{log}") };
+        assert_eq!(rig.take(&name, 9).len(), 3);
+    }
 }
 
 #[test]

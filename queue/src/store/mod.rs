@@ -83,6 +83,11 @@ impl Store {
         Ok(store)
     }
 
+    /// It shows in the next snapshot.
+    pub fn rename(&mut self, name: &str) {
+        name.clone_into(&mut self.name);
+    }
+
     pub fn name(&self) -> &str {
         &self.name
     }

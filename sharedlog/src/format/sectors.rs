@@ -107,14 +107,17 @@ impl Mark {
 pub struct Stamp {
     pub owner: Owner,
     pub ordinal: u32,
+    /// [`Config::tag`](crate::Config::tag).
+    pub tag: u8,
 }
 
 impl Stamp {
     /// Both copies, a sector each.
     pub fn encode(&self, layout: &Layout) -> Buffer {
+        let fields: [&[u8]; 3] = [&self.owner.to_bytes(), &self.ordinal.to_le_bytes(), &[self.tag]];
         let mut copies = Buffer::zeroed(2 * layout.sector_len());
         for copy in copies.chunks_mut(layout.sector_len()) {
-            header::put(copy, STAMP, &[&self.owner.to_bytes(), &self.ordinal.to_le_bytes()]);
+            header::put(copy, STAMP, &fields);
         }
         copies
     }
@@ -122,6 +125,6 @@ impl Stamp {
     /// Decodes one copy.
     pub fn decode(bytes: &[u8]) -> Option<Stamp> {
         let mut fields = header::open(bytes, STAMP)?;
-        Some(Stamp { owner: fields.owner()?, ordinal: fields.u32()? })
+        Some(Stamp { owner: fields.owner()?, ordinal: fields.u32()?, tag: fields.u8()? })
     }
 }

@@ -32,11 +32,13 @@ pub struct Config {
     /// Checkpoints are rarer for as long as that leaves no more than this to replay. It is for a
     /// log whose extents outlive their snapshots, and so would carry them as dead weight.
     pub patient_bytes: u64,
+    /// Goes in each stamp, to say what the log holds when its records cannot be read.
+    pub tag: u8,
 }
 
 impl Default for Config {
     fn default() -> Config {
-        Config { max_batches_in_flight: 4, patient_bytes: 0 }
+        Config { max_batches_in_flight: 4, patient_bytes: 0, tag: 0 }
     }
 }
 

@@ -350,7 +350,8 @@ impl Log {
             && let Some((ordinal, extent)) = self.space.next_to_stamp()
         {
             self.stamping = true;
-            let data = Stamp { owner: self.owner, ordinal }.encode(&self.layout);
+            let data =
+                Stamp { owner: self.owner, ordinal, tag: self.config.tag }.encode(&self.layout);
             let offset = self.layout.extent_offset(extent);
             self.issue(Purpose::Stamp, IoOp::Write { offset, data });
         }

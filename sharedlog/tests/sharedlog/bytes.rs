@@ -25,7 +25,7 @@ fn hex(sector: &[u8]) -> String {
 #[test]
 fn the_bytes_of_version_1_are_fixed() {
     let layout = layout(16, 4);
-    let stamp = Stamp { owner: owner(), ordinal: 5 }.encode(&layout);
+    let stamp = Stamp { owner: owner(), ordinal: 5, tag: 1 }.encode(&layout);
     let batch = batch(b"hi".into()).encode(&layout);
     let mut world = World::new(16, 4);
     let first = world.take_over(None);

@@ -19,6 +19,7 @@ fn a_dump_shows_the_tenures_and_the_newest_ones_contents() {
         tenure: host.tenure,
         extents: (0..).zip(host.extents.clone()).collect(),
         sealed,
+        tag: 0,
     });
     let contents = Contents {
         origin: Some(Origin { base: old.tenure, cut: Position(4) }),
@@ -92,8 +93,11 @@ fn an_extents_first_batch_speaks_for_a_lost_or_overwritten_stamp() {
     world.commit(&mut host, 8);
     let before = world.dump();
     let tenure = Tenure { epoch: Epoch(0), number: 7 };
-    let late =
-        Stamp { owner: Owner { cluster: world.layout.cluster, log: LOG, tenure }, ordinal: 3 };
+    let late = Stamp {
+        owner: Owner { cluster: world.layout.cluster, log: LOG, tenure },
+        ordinal: 3,
+        tag: 0,
+    };
     for bytes in [Buffer::zeroed(1024), late.encode(&world.layout)] {
         world.disk.put(world.layout.extent_offset(host.extents[0]), &bytes);
         assert_eq!(world.dump(), before);

@@ -45,7 +45,7 @@ fn put(extents: &mut [u8], offset: usize, bytes: &[u8]) {
 fn sound_extents() -> Vec<u8> {
     let mut extents = vec![0; layout().extents as usize * EXTENT_SECTORS * SECTOR];
     for (ordinal, extent) in (0..).zip(extents.chunks_mut(EXTENT_SECTORS * SECTOR)) {
-        put(extent, 0, &Stamp { owner: owner(), ordinal }.encode(&layout()));
+        put(extent, 0, &Stamp { owner: owner(), ordinal, tag: 0 }.encode(&layout()));
     }
     for index in 0..BATCHES {
         let kind = if index == 0 { Kind::Snapshot } else { Kind::Record };
