@@ -72,6 +72,9 @@ pub struct Config {
     pub compact_after_ms: u64,
     /// How often bodies that could not be read are tried again.
     pub reread_ms: u64,
+    /// A branch that is this old and not prepared is rolled back. No transaction lasts as long, and
+    /// a sweep leaves a branch alone once the history has forgotten its transaction.
+    pub abandoned_ms: u64,
 }
 
 impl Default for Config {
@@ -83,6 +86,7 @@ impl Default for Config {
             max_unwritten_bytes: 4 << 20,
             compact_after_ms: 2_000,
             reread_ms: 10_000,
+            abandoned_ms: 25 * 60 * 60 * 1000,
         }
     }
 }

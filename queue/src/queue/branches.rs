@@ -9,10 +9,12 @@ use crate::{Answer, Record, Refusal, Reply, Step, Work};
 
 /// Bounds a prepare record.
 const MAX_BRANCH_MESSAGES: usize = 100_000;
+const ABANDONED_SURVEY_MS: u64 = 1_000;
 
 #[derive(Debug, Default)]
 pub(super) struct Branch {
     pub work: Work,
+    since_ms: u64,
     next_step: u32,
     /// The step that has not been answered.
     running: Option<CallId>,
@@ -48,7 +50,8 @@ impl Queue {
                 return Err(busy());
             }
         }
-        let branch = self.branches.entry(xid).or_default();
+        let fresh = Branch { since_ms: self.now.steady_ms, ..Branch::default() };
+        let branch = self.branches.entry(xid).or_insert(fresh);
         if !branch.can_commit() || number != branch.next_step {
             branch.is_doomed = true;
             return Err(Refusal::Lost);
@@ -147,6 +150,18 @@ impl Queue {
             (None, Outcome::Aborted) => return self.answer(call, Ok(Reply::Done)),
         }
         self.reply_when_durable(call, Reply::Done);
+    }
+
+    pub(super) fn roll_back_abandoned(&mut self) {
+        let (now_ms, limit_ms) = (self.now.steady_ms, self.config.abandoned_ms);
+        if now_ms < self.abandoned_survey_ms || self.is_leaving {
+            return;
+        }
+        self.abandoned_survey_ms = now_ms + ABANDONED_SURVEY_MS;
+        let is_old = |_: &Xid, branch: &mut Branch| branch.since_ms + limit_ms <= now_ms;
+        for (_, branch) in self.branches.extract_if(.., is_old).collect::<Vec<_>>() {
+            self.roll_back(None, branch.work);
+        }
     }
 
     /// The messages are offered at once, since whatever is done with them is logged after this.

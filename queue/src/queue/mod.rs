@@ -48,6 +48,7 @@ pub struct Queue {
     store: Store,
     /// Those that are not prepared.
     branches: BTreeMap<Xid, Branch>,
+    abandoned_survey_ms: u64,
     watchers: Watchers,
     intake: Intake,
     reads: Reads,
@@ -92,6 +93,7 @@ impl Queue {
             upkeep: Upkeep::new(opening_bytes, store.messages.len()),
             store,
             branches: BTreeMap::new(),
+            abandoned_survey_ms: 0,
             watchers: Watchers::default(),
             intake: Intake::default(),
             reads: Reads::default(),
@@ -193,6 +195,7 @@ impl Queue {
         while let Some(call) = self.watchers.take_expired(now.steady_ms) {
             self.answer(call, Ok(Reply::Watched(false)));
         }
+        self.roll_back_abandoned();
         self.flush();
         self.reread();
         self.keep_up();

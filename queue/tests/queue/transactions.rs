@@ -63,6 +63,20 @@ fn a_branch_that_lost_work_in_a_takeover_can_neither_go_on_nor_commit() {
 }
 
 #[test]
+fn a_branch_that_outlasts_any_transaction_is_rolled_back_unless_it_is_prepared() {
+    let mut bench = holding(&["abandoned", "prepared"]);
+    bench.ask(take(1).at(step(1, 0))).unwrap();
+    bench.ask(take(1).at(step(2, 0))).unwrap();
+    assert_eq!(bench.ask(Request::Prepare(xid(2))), YES);
+    bench.pass(24 * 60 * 60 * 1000);
+    assert_eq!(bench.stats().held, 2);
+    bench.pass(2 * 60 * 60 * 1000);
+    assert_eq!(bench.drain(), ["abandoned"]);
+    assert!(is_no(bench.ask(Request::Prepare(xid(1)))));
+    assert_eq!(bench.stats().prepared_branches, 1);
+}
+
+#[test]
 fn a_step_that_comes_twice_dooms_its_branch() {
     let mut bench = holding(&["a", "b"]);
     bench.ask(take(1).at(step(1, 0))).unwrap();
