@@ -61,6 +61,10 @@ async fn make(change: Fault, cluster: &Rc<Cluster>) -> Option<()> {
             wipe(cluster, machine);
             sleep(spread(MS, 512 * MS)).await;
             insist(cluster, &Command::Remove { node }).await;
+            // It counts towards the quorum until it has been marked down.
+            while !cluster.raft.catalog().was_removed(node) {
+                sleep(RETRY_US).await;
+            }
             if change == Fault::Replacement {
                 join(cluster, machine).await;
             }

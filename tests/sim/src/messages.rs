@@ -25,6 +25,8 @@ pub struct Messages {
     ids: RefCell<BTreeMap<(String, MessageId), usize>>,
     /// The queues that an operator has tried to delete by force.
     doomed: RefCell<BTreeSet<String>>,
+    /// The deleted queues that a rebuild has brought back. They may repeat ids and messages.
+    returned: RefCell<BTreeSet<String>>,
     /// Each body that has been seen on its way to the disk, by log, id and time of enqueue.
     written: RefCell<BTreeSet<(LogId, u64, u64)>>,
 }
@@ -100,6 +102,9 @@ impl Messages {
     }
 
     fn identify(&self, number: usize, sent: &mut Sent, id: MessageId) {
+        if self.returned.borrow().contains(&sent.queue) {
+            return;
+        }
         let earlier = self.ids.borrow_mut().insert((sent.queue.clone(), id), number);
         if let Some(other) = earlier.filter(|other| *other != number) {
             violate(sent.put.tid(), format!("m{number} and m{other} both have id {id}"));
@@ -158,9 +163,16 @@ impl Messages {
         self.doomed.borrow_mut().insert(queue.to_owned());
     }
 
+    pub fn excuse_returned(&self, queue: &str) {
+        self.returned.borrow_mut().insert(queue.to_owned());
+    }
+
     /// With every outcome known that can be: each message was taken once, or is still there.
     pub fn account(&self, left: &BTreeSet<usize>) {
         for (number, Sent { queue, put, takes, .. }) in self.sent.borrow().iter().enumerate() {
+            if self.returned.borrow().contains(queue) {
+                continue;
+            }
             let sure: Vec<_> = takes.iter().filter(|take| take.stands() == Some(true)).collect();
             let may_be_gone = takes.iter().any(|take| take.stands() != Some(false))
                 || self.doomed.borrow().contains(queue);

@@ -115,6 +115,8 @@ impl Plan {
         queues.max_messages = *pick(&[40, 10_000, 10_000]);
         queues.compact_after_ms = spread(20, 640);
         queues.reread_ms = spread(100, 800);
+        // With a history that outlasts the run, only sweeps may clear a branch.
+        queues.abandoned_ms = host.transactions.history_ms.max(15_000);
         let clients = fastrand::usize(3..=6);
         let (storm_ms, gap_us) = if is_busy {
             (fastrand::u64(600..=1200), spread(2 * MS, 8 * MS))

@@ -20,6 +20,8 @@ const LOOK_EVERY_US: u64 = 50 * MS;
 /// The extents that a quiet log may hold: those of its snapshot, of the records that do not yet
 /// pay for another, and of its claim ahead.
 const QUIET_LOG_EXTENTS: usize = 8;
+/// A queue's log may hold this many more, since it writes up to six between checkpoints.
+const QUEUE_PATIENCE_EXTENTS: usize = 3;
 /// How many times their size a queue's messages may take: two copies, in extents that are partly
 /// dead, and their places in its snapshots.
 const MESSAGE_SPREAD: u64 = 16;
@@ -156,7 +158,8 @@ fn unsettled_space(cluster: &Cluster) -> Option<String> {
         held.extend(kept.filter(|extent| !held.contains(extent)).collect::<Vec<_>>());
         let bytes = log.queue_name().and_then(|name| queues.get(name)).map_or(0, |it| it.bytes);
         let for_messages = (MESSAGE_SPREAD * bytes).div_ceil(cluster.layout().extent_bytes.into());
-        if held.len() > QUIET_LOG_EXTENTS + for_messages as usize {
+        let patience = if log.queue_name().is_some() { QUEUE_PATIENCE_EXTENTS } else { 0 };
+        if held.len() > QUIET_LOG_EXTENTS + patience + for_messages as usize {
             return Some(format!("log {id} holds {} extents, for {bytes} bytes", held.len()));
         }
         extents.extend(held);

@@ -105,6 +105,7 @@ counted! {
         Moved = "message taken once, in a transaction",
         QueueFull = "enqueue refused for lack of room",
         QueueDeleted = "queue deleted",
+        QueueReturned = "deleted queue brought back by a rebuild",
         Inherited = "extent with bodies kept past its tenure's use",
         Compacted = "body moved out of a sparse extent",
         Checkpoint = "checkpoint written",

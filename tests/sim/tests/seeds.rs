@@ -22,8 +22,9 @@ fn a_fixed_set_of_seeds_passes_and_meets_every_fault() {
     let (status, text) = sim("--seeds 0..200");
     assert_eq!(status, 0, "{text}");
     assert!(text.contains("0 of 200 seeds failed"), "{text}");
-    // These two take thousands of seeds to come by.
-    let is_rare = |line: &str| line.contains("outlived") || line.contains("used up");
+    // These take thousands of seeds to come by.
+    let is_rare =
+        |line: &str| ["outlived", "used up", "brought back"].iter().any(|it| line.contains(it));
     let never = |line: &&str| line.split_whitespace().take(2).eq(["0", "0"]) && !is_rare(line);
     assert_eq!(text.lines().find(never), None);
 }
