@@ -9,14 +9,26 @@ use betroth_types::LogId;
 use crate::queues::numbered;
 use crate::rig::*;
 
+fn copies_of_first_body(rig: &Rig) -> Vec<usize> {
+    let windows = rig.disk.windows(8).enumerate();
+    let copies: Vec<_> = windows.filter(|(_, it)| *it == b"<000000>").map(|(at, _)| at).collect();
+    assert_eq!(copies.len(), 2);
+    copies
+}
+
+fn wipe(rig: &mut Rig, log: LogId) {
+    for extent in rig.catalog.logs[&log].base().unwrap().extents {
+        let start = rig.layout.extent_offset(extent) as usize;
+        rig.disk[start..][..8192].fill(0);
+    }
+}
+
 /// A queue whose first message lies in an extent that no takeover reads, and where its copies are.
 fn with_an_old_message() -> (Rig, Vec<usize>) {
     let mut rig = Rig::new(2, 100);
     rig.create("q");
     (0..12).for_each(|n| drop(rig.put("q", numbered(n, if n == 0 { 8 } else { 1000 })).unwrap()));
-    let windows = rig.disk.windows(8).enumerate();
-    let copies: Vec<_> = windows.filter(|(_, it)| *it == b"<000000>").map(|(at, _)| at).collect();
-    assert_eq!(copies.len(), 2);
+    let copies = copies_of_first_body(&rig);
     rig.move_queue("q");
     (rig, copies)
 }
@@ -50,10 +62,7 @@ fn a_body_that_has_lost_both_copies_is_reported_and_holds_up_no_other() {
 fn a_queue_whose_log_is_lost_stays_stopped_and_is_known_to_be_damaged() {
     let (mut rig, _) = with_an_old_message();
     let (node, id) = rig.route("q").unwrap();
-    for extent in rig.catalog.logs[&id.log].base().unwrap().extents {
-        let start = rig.layout.extent_offset(extent) as usize;
-        rig.disk[start..][..8192].fill(0);
-    }
+    wipe(&mut rig, id.log);
     rig.kill(node);
     assert_eq!(rig.route("q"), None);
     assert_eq!(rig.host(3 - node).report().damaged_logs, [id.log].into());
@@ -65,13 +74,9 @@ fn rebuilt_with_a_damaged_queue() -> (Rig, LogId, Vec<usize>) {
     rig.create("q");
     (0..3).for_each(|n| drop(rig.put("q", numbered(n, 8)).unwrap()));
     let log = rig.route("q").unwrap().1.log;
-    let windows = rig.disk.windows(8).enumerate();
-    let copies: Vec<_> = windows.filter(|(_, it)| *it == b"<000000>").map(|(at, _)| at).collect();
+    let copies = copies_of_first_body(&rig);
     copies.iter().for_each(|&at| rig.disk[at] ^= 1);
-    for extent in rig.catalog.logs[&LogId::CATALOG].base().unwrap().extents {
-        let start = rig.layout.extent_offset(extent) as usize;
-        rig.disk[start..][..8192].fill(0);
-    }
+    wipe(&mut rig, LogId::CATALOG);
     rig.rebuild();
     (rig, log, copies)
 }
